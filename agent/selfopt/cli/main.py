@@ -1,0 +1,35 @@
+"""The `selfopt` command: gathers the subcommands and turns errors into exit statuses."""
+
+import importlib
+import pkgutil
+import sys
+
+import typer
+
+from selfopt.cli import commands
+from selfopt.errors import BadInput, SelfoptError
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+    @app.callback()
+    def selfopt() -> None:
+        """Move a plant's setpoints to its cheapest operating point. Start with: selfopt demo"""
+
+    for module in pkgutil.iter_modules(commands.__path__):
+        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()(prog_name="selfopt")
+    except SelfoptError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, BadInput) else 1)

@@ -1,0 +1,95 @@
+"""What a control law is given and what it answers. Modes, guards and limits are not its job."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+# Slow work that must stay out of the cycle. Its answer is plain JSON data, so that the journal can
+# keep it and a replay can be exact.
+Job = Callable[[], dict[str, Any]]
+
+
+class Event(NamedTuple):
+    """Something worth a line in the log and the journal."""
+
+    kind: str
+    text: str
+    alarm: bool = False
+
+
+class Past(NamedTuple):
+    """One cycle of an earlier run, from the journal."""
+
+    time: float
+    values: Mapping[str, float]
+    setpoints: Mapping[str, float]
+    acting: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Situation:
+    """One cycle as a law sees it. Times are in seconds, plant time if the agent follows a clock."""
+
+    time: float
+    # Since the last cycle, at most two periods; one period after a pause.
+    elapsed: float
+    # The good measurements, filtered. A bad one is absent.
+    values: Mapping[str, float]
+    # In force, for every loop of the law.
+    setpoints: Mapping[str, float]
+    # Where each setpoint may go in the long run: the file's limits within the operator's.
+    limits: Mapping[str, tuple[float, float]]
+    # The same, narrowed by local mode, wind-up and guards. A loop that cannot move has low == high.
+    room: Mapping[str, tuple[float, float]]
+    # The largest move that each setpoint may make in this cycle.
+    max_move: Mapping[str, float]
+    # Whether moves will be sent. False while advisory, tracking, holding or shed.
+    acting: bool
+    # False in the first cycle after any pause or change of mode: forget the previous error.
+    continuous: bool
+    # The answer of the last job, once, when it is ready; {"error": text} if the job raised.
+    solved: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    """A law's answer. The step clips the targets again, so a law's mistake cannot leave limits."""
+
+    # Where the setpoints should be after this cycle. A loop left out stays where it is.
+    targets: Mapping[str, float] = field(default_factory=dict)
+    # Why the law cannot work, such as a missing measurement. The agent holds, and sheds in time.
+    hold: str | None = None
+    # Why the setpoints move as they do, in a few words, for the journal and the status page.
+    cause: str = ""
+    # c for each controlled variable.
+    errors: Mapping[str, float] = field(default_factory=dict)
+    # The fallback or region in use; empty for the main design.
+    fallback: str = ""
+    region: str = ""
+    # Figures to watch, as figure → loop (or "") → value. ISOPE gives "cost", "gradient",
+    # "gradient_error", "excitation" and "converged".
+    figures: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    # Started unless an earlier job is still running, in which case it is dropped.
+    job: Job | None = None
+
+
+MemoryT = TypeVar("MemoryT")
+
+
+class Law(Protocol[MemoryT]):
+    """A pure control law. Its memory is immutable: `propose` returns a new one."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The loops that it moves."""
+
+    @property
+    def recall_seconds(self) -> float:
+        """How much of the journal `start` wants after a restart."""
+
+    def start(self, past: Iterable[Past]) -> MemoryT:
+        """The memory at start-up, given recent cycles from the journal, oldest first."""
+
+    def propose(self, memory: MemoryT, now: Situation) -> tuple[MemoryT, Proposal]:
+        """Called in each cycle in which the setpoints in force are known, whatever the mode."""

@@ -1,0 +1,1 @@
+"""Offline mathematics: a model in, a design and its report out."""

@@ -1,0 +1,102 @@
+"""Loading TOML and JSON into pydantic models, with errors that name the file, key and remedy."""
+
+import difflib
+import json
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from selfopt.errors import BadInput
+from selfopt.files.text import read_text
+
+MAX_FAULTS_SHOWN = 20
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The remedy for an unknown name: the nearest known one, or the choices."""
+    choices = list(known)
+    if near := difflib.get_close_matches(name, choices, n=1):
+        return f"did you mean {near[0]!r}?"
+    return "choose from " + ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
+
+
+class Section(BaseModel):
+    """A table in a user's file. Unknown keys are errors."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        if isinstance(data, dict):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            if unknown := [key for key in data if key not in known][:MAX_FAULTS_SHOWN]:
+                raise ValueError(
+                    "; ".join(f"unknown key {key!r}: {suggestion(key, known)}" for key in unknown)
+                )
+        return data
+
+
+def _known_format(version: object) -> int:
+    if type(version) is not int or version != 1:
+        raise ValueError(
+            f"this selfopt reads format 1, not {version!r}; correct it or upgrade selfopt"
+        )
+    return version
+
+
+Format = Annotated[int, BeforeValidator(_known_format)]
+SectionT = TypeVar("SectionT", bound=BaseModel)
+
+
+def load_toml(path: Path, schema: type[SectionT]) -> SectionT:
+    return validate(parse_toml(read_text(path), path), schema, path)
+
+
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"{path}: not valid TOML: {error}") from error
+
+
+def parse_json(text: str, path: Path) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"{path}: not valid JSON: {error}") from error
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} appears twice")
+        table[key] = value
+    return table
+
+
+def validate(data: object, schema: type[SectionT], path: Path) -> SectionT:
+    """Check `data`, which came from `path`. Paths inside it become relative to that file."""
+    try:
+        return schema.model_validate(data, context={"folder": path.parent})
+    except ValidationError as error:
+        faults = [f"{path}: {_describe(fault)}" for fault in error.errors()]
+        if len(faults) > MAX_FAULTS_SHOWN:
+            faults[MAX_FAULTS_SHOWN:] = [f"and {len(faults) - MAX_FAULTS_SHOWN} more"]
+        # Not chained: pydantic's own text repeats the input, which may hold a misplaced secret.
+        raise BadInput("\n".join(faults)) from None
+
+
+def _describe(fault: Mapping[str, Any]) -> str:
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    if fault["type"] == "missing":
+        problem = "is missing; add it"
+    elif fault["type"] in ("model_type", "dict_type"):
+        problem = "should be a table of keys and values"
+    else:
+        problem = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    return f"{key.removeprefix('.')}: {problem}" if key else problem

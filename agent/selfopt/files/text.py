@@ -1,0 +1,58 @@
+"""Reading small text files as editors save them, and writing without leaving half a file."""
+
+import codecs
+import os
+from pathlib import Path
+
+from selfopt.errors import BadInput, SelfoptError
+
+MAX_SETTINGS_BYTES = 4_000_000
+
+
+def read_text(path: Path, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
+    """Read UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark, with any line ends."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(max_bytes + 1)
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
+    if len(raw) > max_bytes:
+        raise BadInput(f"{path}: larger than the limit of {max_bytes / 1e6:g} MB for this file.")
+    for encoding in _likely_encodings(raw):
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise BadInput(f"{path}: not a text file, or cut short. Save it as UTF-8.")
+
+
+def _likely_encodings(raw: bytes) -> tuple[str, ...]:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return ("utf-32",)
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return ("utf-16",)
+    # These files start with an ASCII character, so a zero beside it gives the byte order.
+    if raw[1:2] == b"\0":
+        return ("utf-16-le",)
+    if raw[:1] == b"\0":
+        return ("utf-16-be",)
+    return ("utf-8-sig", "cp1252")
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace `path` in one step, so that a crash leaves either the old file or the new."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise SelfoptError(f"{path}: cannot be written: {error.strerror}.") from error

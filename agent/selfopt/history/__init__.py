@@ -1,0 +1,1 @@
+"""Reading plant data files."""

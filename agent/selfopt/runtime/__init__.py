@@ -1,0 +1,1 @@
+"""The cycle and its edges: OPC UA link, scheduler, journal, metrics, status page."""

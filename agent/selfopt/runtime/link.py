@@ -1,0 +1,57 @@
+"""What the cycle needs from a connection to a plant. Nodes are named as in the agent file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple, Protocol
+
+from selfopt.control.reading import Reading
+from selfopt.errors import SelfoptError
+
+
+class LinkError(SelfoptError):
+    """The connection could not be made, or can no longer be trusted."""
+
+
+class Result(StrEnum):
+    GOOD = "good"
+    REFUSED = "refused"
+    # No answer came: the write may or may not have been applied. It is never sent again.
+    UNKNOWN = "unknown"
+
+
+class Outcome(NamedTuple):
+    result: Result
+    detail: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class NodeInfo:
+    """What the server says of a node when the link connects."""
+
+    # The built-in type: "Double", "Float", "Boolean", "Int16", "UInt32" and so on.
+    data_type: str = ""
+    # Whether this user may write it.
+    writable: bool = False
+    # Why it cannot be used at all: unknown, not a variable, an array, not a number, not readable.
+    problem: str = ""
+    unit: str = ""
+
+
+class Link(Protocol):
+    """One connection. After a `LinkError` it is closed and a new one is made."""
+
+    @property
+    def endpoint(self) -> str: ...
+
+    @property
+    def nodes(self) -> Mapping[str, NodeInfo]: ...
+
+    async def read(self) -> Mapping[str, Reading]:
+        """Every node at once. Raises `LinkError`, also when the server is not fit for service."""
+
+    async def write(self, values: Mapping[str, float]) -> Mapping[str, Outcome]:
+        """Write each value in its node's type. A lost answer is an UNKNOWN outcome, no error."""
+
+    async def close(self) -> None:
+        """Never raises, and never waits long."""

@@ -1,0 +1,1 @@
+"""Simulated plants behind a simulated DCS. Shares no code with the agent."""
