@@ -1,0 +1,1 @@
+"""ISOPE: on-line optimisation with a wrong model, or none (Roberts and Becerra, 2002)."""
