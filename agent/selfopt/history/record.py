@@ -1,0 +1,89 @@
+"""What the readers return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta, timezone
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from selfopt.errors import BadInput
+from selfopt.files.schema import suggestion
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+MICROSECONDS = 1_000_000  # in a second
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Columns:
+    """Named columns of numbers. `values` is rows × tags, with NaN for what is bad or absent."""
+
+    tags: tuple[str, ...]
+    values: Floats
+    units: dict[str, str] = field(default_factory=dict)
+    # For each tag, how often each word stood in place of a good value.
+    status_words: dict[str, dict[str, int]] = field(default_factory=dict)
+    notices: tuple[str, ...] = ()
+    source: str = "the data"
+
+    def column(self, tag: str) -> Floats:
+        return self.values[:, self._index(tag)]
+
+    def columns(self, tags: Sequence[str]) -> Floats:
+        """Rows × `tags`, in the order given."""
+        return self.values[:, [self._index(tag) for tag in tags]]
+
+    def _index(self, tag: str) -> int:
+        if tag not in self.tags:
+            raise BadInput(f"{self.source}: there is no {tag!r}: {suggestion(tag, self.tags)}")
+        return self.tags.index(tag)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Table(Columns):
+    """A table without times, in the file's order. `rows` holds the file's row numbers, from 1."""
+
+    rows: Integers
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class History(Columns):
+    """Samples at strictly increasing `times` (datetime64[us]).
+
+    With `utc_offsets` (seconds east of Greenwich, one per row) the times are UTC. Without, they
+    are as the file's clock showed them.
+    """
+
+    times: NDArray[np.datetime64]
+    utc_offsets: Integers | None = None
+
+    @cached_property
+    def seconds(self) -> Floats:
+        """The times as seconds since 1970."""
+        return self.times.astype("datetime64[us]").astype(np.int64) / MICROSECONDS
+
+    @cached_property
+    def period(self) -> float:
+        """The median time between rows, in seconds; 0 for a single row."""
+        steps = np.diff(self.times) / np.timedelta64(1, "s")
+        return float(np.median(steps)) if len(steps) else 0.0
+
+    @property
+    def start(self) -> datetime:
+        return self.time_at(0)
+
+    @property
+    def end(self) -> datetime:
+        return self.time_at(-1)
+
+    def time_at(self, row: int) -> datetime:
+        """The time of a row, in the file's own time."""
+        moment: datetime = self.times[row].astype("datetime64[us]").item()
+        if self.utc_offsets is None:
+            return moment
+        offset = timezone(timedelta(seconds=int(self.utc_offsets[row])))
+        return moment.replace(tzinfo=UTC).astimezone(offset)
