@@ -1,0 +1,138 @@
+"""A connected server: its health, its namespaces and how much it takes in one request."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, Self, TypeVar
+
+from asyncua import Client, ua
+
+from selfopt.runtime.opcua.node_ids import NodeName
+from selfopt.runtime.opcua.settings import PlantSettings
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+# For a server that states no limit. The smallest controllers take about this many.
+DEFAULT_BATCH = 100
+TOO_LARGE = frozenset(
+    getattr(ua.StatusCodes, name)
+    for name in (
+        "BadTooManyOperations",
+        "BadRequestTooLarge",
+        "BadResponseTooLarge",
+        "BadEncodingLimitsExceeded",
+    )
+)
+
+
+def standard_node(name: str) -> ua.NodeId:
+    return ua.NodeId(getattr(ua.ObjectIds, name))
+
+
+STATE = standard_node("Server_ServerStatus_State")
+SERVICE_LEVEL = standard_node("Server_ServiceLevel")
+NAMESPACES = standard_node("Server_NamespaceArray")
+_LIMIT = "Server_ServerCapabilities_OperationLimits_MaxNodesPer"
+
+
+class Miscount(ua.UaError):
+    """Results are matched to nodes by position, so none of them can be believed."""
+
+    def __init__(self, asked: int, answered: int) -> None:
+        super().__init__(
+            f"the server gave {answered} results for {asked} nodes; "
+            "set plant.max_nodes_per_request to what it can take"
+        )
+
+
+def good_value(result: ua.DataValue) -> Any:
+    """None unless the status is Good."""
+    good = result.StatusCode is None or result.StatusCode.is_good()
+    return result.Value.Value if good and result.Value else None
+
+
+def item_to_read(node: ua.NodeId, attribute: int = ua.AttributeIds.Value) -> ua.ReadValueId:
+    return ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute))
+
+
+class ServerView:
+    """Valid for one session only: namespace indexes may differ in the next."""
+
+    def __init__(self, client: Client, settings: PlantSettings) -> None:
+        self.client = client
+        self.namespaces: list[str] = []
+        self._chosen_limit = settings.max_nodes_per_request
+        self._limits: dict[str, int] = {}
+
+    @classmethod
+    async def survey(cls, client: Client, settings: PlantSettings) -> Self:
+        view = cls(client, settings)
+        services = ("Read", "Write", "Browse", "TranslateBrowsePathsToNodeIds")
+        nodes = [NAMESPACES, *(standard_node(_LIMIT + service) for service in services)]
+        namespaces, *limits = map(good_value, await view.read(list(map(item_to_read, nodes))))
+        view.namespaces = list(namespaces or [])
+        for service, limit in zip(services, limits, strict=True):
+            if isinstance(limit, int) and limit > 0:
+                view._limits.setdefault(service, min(limit, view._chosen_limit or limit))
+        return view
+
+    def resolve(self, name: NodeName) -> ua.NodeId | None:
+        """None if the server has no such namespace."""
+        if name.namespace not in self.namespaces:
+            return None
+        identifier: Any = name.identifier
+        return ua.NodeId(identifier, ua.Int16(self.namespaces.index(name.namespace)))
+
+    def limit(self, service: str) -> int:
+        """The most nodes to put in one request."""
+        return self._limits.get(service) or self._chosen_limit or DEFAULT_BATCH
+
+    def lower_limit(self, service: str, error: Exception, size: int) -> bool:
+        """Whether `error` says that `size` nodes were too many, and fewer are worth trying."""
+        if size > 1 and isinstance(error, ua.UaStatusCodeError) and error.code in TOO_LARGE:
+            self._limits[service] = size // 2
+            return True
+        return False
+
+    async def in_batches(
+        self,
+        service: str,
+        items: Sequence[Item],
+        ask: Callable[[Sequence[Item]], Awaitable[Sequence[Answer] | None]],
+    ) -> list[Answer]:
+        """For requests that change nothing. One at a time: a limit may span all open requests."""
+        answers: list[Answer] = []
+        while batch := items[len(answers) : len(answers) + self.limit(service)]:
+            try:
+                results = await ask(batch) or []
+            except ua.UaStatusCodeError as error:
+                if self.lower_limit(service, error, len(batch)):
+                    continue
+                raise
+            if len(results) != len(batch):
+                raise Miscount(len(batch), len(results))
+            answers += results
+        return answers
+
+    async def read(self, items: Sequence[ua.ReadValueId], max_age: float = 0) -> list[ua.DataValue]:
+        """`max_age` is in seconds."""
+
+        async def ask(batch: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
+            parameters = ua.ReadParameters(ua.Double(1000 * max_age), NodesToRead=list(batch))
+            return await self.client.uaclient.read(parameters)
+
+        return await self.in_batches("Read", items, ask)
+
+
+def unfitness(state: ua.DataValue, level: ua.DataValue, min_service_level: int) -> str:
+    """Why the server should not be relied on now. Empty if it is fit."""
+    if (number := good_value(state)) != ua.ServerState.Running:
+        name = next((known.name for known in ua.ServerState if known == number), "unreadable")
+        return f"the server's state is {name}; wait until it is Running"
+    found = good_value(level)
+    if (found if isinstance(found, int) else 0) < min_service_level:
+        return (
+            f"the server's service level is {'unreadable' if found is None else found}, below "
+            f"{min_service_level}: it is a standby, in maintenance or without data. "
+            "If it always says so, lower plant.min_service_level"
+        )
+    return ""

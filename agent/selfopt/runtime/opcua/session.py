@@ -1,0 +1,208 @@
+"""Opening and closing a secured session. Each has a new client, which remembers nothing."""
+
+import asyncio
+import logging
+import socket
+import struct
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
+from urllib.parse import urlsplit
+
+from asyncua import Client, ua
+from asyncua.crypto import security_policies
+from cryptography import x509
+
+from selfopt.runtime.link import LinkError
+from selfopt.runtime.opcua.certificates import application_uri, fingerprint, first_certificate
+from selfopt.runtime.opcua.failures import explain
+from selfopt.runtime.opcua.security import Credentials, Identity, load_credentials
+from selfopt.runtime.opcua.settings import PlantSettings
+from selfopt.runtime.opcua.trust import Pin, TrustFolder
+
+# Seconds. A server keeps an abandoned session this long, and a PLC has room for only a few.
+SESSION_TIMEOUT = 30.0
+CLOSE_TIMEOUT = 1.0
+
+_LOGINS = {
+    ua.UserTokenType.Anonymous: "anonymous",
+    ua.UserTokenType.UserName: "user name",
+    ua.UserTokenType.Certificate: "certificate",
+}
+
+
+@asynccontextmanager
+async def open_session(
+    settings: PlantSettings, endpoint: str | None = None
+) -> AsyncIterator[Client]:
+    """A connected client. Faults of the connection inside the block become `LinkError` too."""
+    endpoint = endpoint or settings.endpoint
+    client = await connect_client(settings, endpoint)
+    try:
+        yield client
+    except (ua.UaError, ConnectionError, TimeoutError) as error:
+        raise LinkError(f"{endpoint}: {explain(error, settings.timeout)}") from error
+    finally:
+        await close_client(client)
+
+
+async def connect_client(settings: PlantSettings, endpoint: str) -> Client:
+    """Raises `BadInput` for a fault on this machine, otherwise `LinkError`."""
+    credentials = load_credentials(settings, endpoint)
+    offers = await discover(endpoint, settings.timeout)
+    offer = _choose(offers, settings, endpoint)
+    client = _new_client(endpoint, settings.timeout)
+    if credentials.application and credentials.trust:
+        server = _trusted_certificate(offer, credentials.trust, endpoint)
+        _secure(client, settings, credentials.application, server)
+    _log_in(client, settings, credentials)
+    try:
+        await client.connect()
+    except BaseException as error:
+        abort_client(client)
+        if not isinstance(error, Exception):
+            raise
+        cause = explain(error, settings.timeout)
+        if credentials.application and isinstance(error, TimeoutError | ConnectionError):
+            cause += ". Some servers just fall silent when they distrust the agent's certificate"
+        raise LinkError(f"{endpoint}: {cause}. It offers {describe_offers(offers)}.") from error
+    return client
+
+
+async def discover(endpoint: str, timeout: float) -> list[ua.EndpointDescription]:
+    """What the server offers. Anyone could forge this answer: it is checked, never trusted."""
+    client = _new_client(endpoint, timeout)
+    try:
+        offers = await client.connect_and_get_server_endpoints()
+    except Exception as error:
+        raise LinkError(f"{endpoint}: cannot connect: {explain(error, timeout)}.") from error
+    finally:
+        abort_client(client)
+    return [offer for offer in offers or [] if (offer.EndpointUrl or "").startswith("opc.tcp")]
+
+
+def presented_certificate(offer: ua.EndpointDescription, endpoint: str) -> x509.Certificate:
+    try:
+        certificate = first_certificate(offer.ServerCertificate or b"")
+        _ = certificate.extensions, certificate.public_key()  # both are parsed lazily
+    except Exception as error:
+        raise LinkError(f"{endpoint}: the server presents no readable certificate.") from error
+    return certificate
+
+
+def describe_offers(offers: Sequence[ua.EndpointDescription]) -> str:
+    described = (
+        f"{_security_name(offer)} (login: {', '.join(_logins(offer)) or 'none that selfopt has'})"
+        for offer in offers
+    )
+    return ", ".join(dict.fromkeys(described)) or "no opc.tcp endpoint"
+
+
+async def close_client(client: Client) -> None:
+    """Gives the session back if the server answers soon. Never raises."""
+    protocol = client.uaclient.protocol
+    transport = protocol.transport if protocol else None
+    closing = asyncio.create_task(client.disconnect())
+    try:
+        # Not a time-out: the library swallows a cancellation while it stops its own tasks.
+        await asyncio.wait([closing], timeout=CLOSE_TIMEOUT)
+    finally:
+        if closing.done():
+            if transport:
+                transport.close()  # the library leaves it open once its watchdog has given up
+        else:
+            abort_client(client)
+
+
+def abort_client(client: Client) -> None:
+    """Drops the connection and all that is unsent, so that no write can arrive late."""
+    protocol = client.uaclient.protocol
+    if protocol is None or protocol.transport is None:
+        return
+    with suppress(OSError):
+        no_lingering = struct.pack("ii", 1, 0)
+        connection = protocol.transport.get_extra_info("socket")
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_lingering)
+    protocol.transport.abort()
+
+
+def _new_client(endpoint: str, timeout: float) -> Client:
+    # It logs a traceback for each fault that is also raised, and reported, here.
+    library_log = logging.getLogger("asyncua.client")
+    if library_log.level == logging.NOTSET:
+        for name in ("asyncua.client", "asyncua.common.connection", "asyncua.uaprotocol"):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    # The watchdog keeps the session alive between slow cycles. Its interval is also its patience.
+    interval = max(timeout, 2.0)
+    client = Client(endpoint, timeout=timeout, watchdog_intervall=interval, auto_reconnect=False)
+    client.session_timeout = round(1000 * max(SESSION_TIMEOUT, 3 * interval))
+    client.name = client.description = "selfopt"
+    client.product_uri = "urn:selfopt"
+    client.application_uri = "urn:selfopt:agent"
+    return client
+
+
+def _security_name(offer: ua.EndpointDescription) -> str:
+    policy = (offer.SecurityPolicyUri or "").rpartition("#")[2].replace("_", "")
+    return "none" if policy == "None" else f"{policy} {offer.SecurityMode.name}"
+
+
+def _logins(offer: ua.EndpointDescription) -> list[str]:
+    offered = {token.TokenType for token in offer.UserIdentityTokens or []}
+    return [name for kind, name in _LOGINS.items() if kind in offered]
+
+
+def _choose(
+    offers: Sequence[ua.EndpointDescription], settings: PlantSettings, endpoint: str
+) -> ua.EndpointDescription:
+    security = settings.security
+    if security != "none":
+        security += f" {settings.security_mode}"
+    login = "anonymous"
+    if settings.username or settings.user_certificate:
+        login = "user name" if settings.username else "certificate"
+    for offer in offers:
+        # Some small servers list no login at all, and take anyone.
+        if _security_name(offer) == security and (
+            login in _logins(offer) or not offer.UserIdentityTokens
+        ):
+            return offer
+    raise LinkError(
+        f"{endpoint}: the server does not offer security {security} with {login} login. "
+        f"It offers {describe_offers(offers)}. Set [plant] to one of these."
+    )
+
+
+def _trusted_certificate(
+    offer: ua.EndpointDescription, trust: Pin | TrustFolder, endpoint: str
+) -> x509.Certificate:
+    certificate = presented_certificate(offer, endpoint)
+    if objection := trust.objection(certificate, urlsplit(endpoint).hostname or ""):
+        raise LinkError(
+            f"{endpoint}: the server's certificate, with SHA-256 fingerprint "
+            f"{fingerprint(certificate)}, {objection}. Ask the server's administrator; to accept "
+            f"a new certificate, use: selfopt certificate --server {endpoint} --pin FILE"
+        )
+    return certificate
+
+
+def _secure(
+    client: Client, settings: PlantSettings, own: Identity, server: x509.Certificate
+) -> None:
+    """The channel opens only if the server holds the private key of `server`."""
+    policy = getattr(security_policies, f"SecurityPolicy{settings.security}")
+    mode = ua.MessageSecurityMode[settings.security_mode]
+    client.application_uri = application_uri(own.certificate) or ""
+    client.security_policy = policy(
+        server, own.certificate, own.key, mode, host_cert_chain=own.issuers
+    )
+    client.uaclient.set_security(client.security_policy)
+
+
+def _log_in(client: Client, settings: PlantSettings, credentials: Credentials) -> None:
+    if settings.username and credentials.password:
+        client.set_user(settings.username)
+        client.set_password(credentials.password)
+    if credentials.user:
+        client.user_certificate = credentials.user.certificate
+        client.user_certificate_chain = credentials.user.issuers
+        client.user_private_key = credentials.user.key
