@@ -3,13 +3,14 @@
 import ipaddress
 import re
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from selfopt.files.quantities import Duration, DurationOrZero, Flag, RelativePath
-from selfopt.files.schema import Section
+from selfopt.files.schema import Section, load_toml
 from selfopt.runtime.opcua.node_ids import parse_node_id
 
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
@@ -193,3 +194,12 @@ class PlantSettings(Section):
                 "choose a security policy, with SignAndEncrypt"
             )
         return faults
+
+
+class _FileWithPlant(BaseModel, defer_build=True):
+    plant: PlantSettings
+
+
+def load_plant_settings(path: Path) -> PlantSettings:
+    """The [plant] table alone, so the rest of the file may still be unwritten."""
+    return load_toml(path, _FileWithPlant).plant

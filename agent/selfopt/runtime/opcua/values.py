@@ -45,7 +45,7 @@ def to_reading(result: ua.DataValue, accept_local_override: bool) -> Reading:
 
 
 def to_variant(value: float, data_type: str) -> ua.Variant:
-    """Raises ValueError rather than let the value be rounded to a whole number, wrap or overflow."""
+    """Raises ValueError rather than cut off a fraction, wrap or overflow."""
     if not -math.inf < value < math.inf:
         raise ValueError(f"{value} is not a finite number")
     if data_type in _FLOAT_MAX:
