@@ -1,0 +1,84 @@
+"""From the data at hand to a corrected model, by the estimator that the settings name."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from selfopt.control.isope.adapt import Corrected, Matched, match_model, signal_variances
+from selfopt.control.isope.dynamic import Smoothing, fit_armax, fit_laguerre
+from selfopt.control.isope.estimate import Gain, Level
+from selfopt.control.isope.problem import Array, Problem
+from selfopt.control.isope.steady import Point, fit_secants
+from selfopt.control.isope.timing import Timing
+from selfopt.control.isope.window import Series
+
+
+class Identified(NamedTuple):
+    plant: Corrected
+    # The inputs that moved enough for their gain to mean something.
+    known: NDArray[np.bool_]
+
+
+def from_window(
+    problem: Problem, timing: Timing, series: Series, parameters: Sequence[float]
+) -> Identified | None:
+    settings = problem.settings
+    rows = int(series.good.sum())
+    if rows < timing.least or not series.good[-timing.average :].all():
+        return None
+    smoothing = Smoothing(settings.low_pass / settings.sample, 2 * timing.average, timing.average)
+    found: tuple[Gain, Level] | None
+    if settings.estimator == "laguerre":
+        assert settings.time_constant
+        # A window that is partly full gets as much drift for its length as a full one.
+        order = round(settings.drift_order * rows / timing.window)
+        time_constant = settings.time_constant / settings.sample
+        found = fit_laguerre(series, time_constant, settings.filters, order, smoothing)
+    else:
+        nc = settings.nc if settings.estimator == "armax" else 0
+        found = fit_armax(series, settings.na, settings.nb, nc, smoothing)
+    if found is None:
+        return None
+    gain, level = found
+    matched = match_model(problem, level, parameters)
+    # The fit gives the slope where the setpoints were on average. Comparing it with the model's
+    # slope there leaves the model's curvature to carry it to where they are now.
+    there = matched.f.gain(series.X[series.good].mean(axis=0))[: len(problem.measured)]
+    return _corrected(problem, matched, gain._replace(G=gain.G - there))
+
+
+def from_points(
+    problem: Problem, points: Sequence[Point], free: int, parameters: Sequence[float]
+) -> Identified | None:
+    if len(points) <= free or not free:
+        return None
+    if problem.settings.estimator == "finite-differences":
+        points = points[-free - 1 :]
+    X, Y = np.array([point.x for point in points]), np.array([point.y for point in points])
+    variance = np.mean([point.variance for point in points], axis=0)
+    matched = match_model(problem, Level(X[-1], Y[-1], np.diag(variance)), parameters)
+    # Secants of the model's error, not of the plant: whatever curvature the model has cancels.
+    error = Y - np.array([matched.f(x)[: Y.shape[1]] for x in X])
+    shortest = float(problem.amplitude.min()) / 2
+    return _corrected(problem, matched, fit_secants(X, error, variance, free + 1, shortest))
+
+
+def plain_level(series: Series, average: int, response: int) -> Level | None:
+    """The mean of the latest samples, put down to the setpoints of the last `response` samples."""
+    if len(series.good) < average or not series.good[-average:].all():
+        return None
+    Y = series.Y[-average:]
+    covariance = np.atleast_2d(np.cov(Y.T)) / average
+    return Level(series.X[-response:].mean(axis=0), Y.mean(axis=0), covariance)
+
+
+def _corrected(problem: Problem, matched: Matched, mismatch: Gain) -> Identified | None:
+    spread = np.maximum(np.diag(mismatch.spread), 0)
+    # As much as one sample on either side of a move of half the amplitude would tell.
+    known = spread * problem.amplitude**2 < 8
+    if not known.any():
+        return None
+    errors: Array = np.sqrt(np.outer(signal_variances(matched, mismatch.noise), spread * known))
+    return Identified(Corrected(matched, matched.reach @ mismatch.G * known, errors), known)

@@ -1,0 +1,110 @@
+"""Step 3 of ISOPE: the modified problem, and where excitation fits inside the constraints."""
+
+import numpy as np
+
+from selfopt.control.isope.adapt import Corrected, signal_variances
+from selfopt.control.isope.problem import Array, Problem
+from selfopt.control.isope.programme import minimise
+
+# In amplitudes: how far the excitation may be set back from the setpoints being optimised.
+MAX_SET_BACK = 4.0
+
+
+class Modified:
+    """The modified problem at the setpoints v."""
+
+    def __init__(self, problem: Problem, plant: Corrected, v: Array) -> None:
+        self.problem, self.plant, self.v = problem, plant, v
+        self.caution = problem.settings.caution
+        self.back_off = np.array([limit.back_off for limit in problem.limits])
+        self.penalty = np.array([limit.penalty or 0.0 for limit in problem.limits])
+        self.hard = self.penalty == 0
+        level = plant.matched.level
+        self.level_variance = signal_variances(plant.matched, level.covariance)
+
+    def margins(self, c: Array) -> tuple[Array, Array]:
+        """How far inside each constraint c must seem, to be inside it, and the slope of that."""
+        away = c - self.plant.matched.level.x
+        variances = self.plant.errors[1:] ** 2
+        error = np.sqrt(self.level_variance[1:] + variances @ away**2 + 1e-200)
+        caution = self.caution * self.hard
+        return self.back_off + caution * error, (caution / error)[:, None] * variances * away
+
+    def solve(self, sigma: Array, low: Array, high: Array, radius: Array) -> tuple[Array, Array]:
+        """c and the multipliers σ̂, from a box that holds v.
+
+        Beside the user's convexification, each setpoint gets enough to shrink its step in
+        proportion once its gradient is under `caution` standard errors.
+        """
+        problem, plant, v = self.problem, self.plant, self.v
+        r = problem.settings.convexification + self.caution * plant.errors[0] / radius
+        f = plant.matched.f
+        # The paper leaves the model's slopes alone and puts their error into λ. Outputs that the
+        # model lacks take the identified gain in either form.
+        M = plant.mismatch
+        if problem.settings.modifier == "multipliers":
+            M = M * np.array([name not in problem.modelled for name in problem.outputs])[:, None]
+        shift = plant.outputs(v) - f(v)
+        modifier = np.concatenate([[1.0], sigma]) @ (
+            problem.slopes(v, plant.outputs(v), f.gain(v) + M) - plant.slopes(v)
+        )
+
+        def outputs(c: Array) -> Array:
+            return f(c) + shift + M @ (c - v)
+
+        def values(c: Array) -> Array:
+            signals = problem.signals(c, outputs(c))
+            g = signals[1:] + self.margins(c)[0]
+            cost = signals[0] - modifier @ (c - v) + r @ (c - v) ** 2 / 2
+            return np.concatenate([[cost + self.penalty @ np.maximum(g, 0) ** 2 / 2], g[self.hard]])
+
+        def soft_multipliers(c: Array) -> Array:
+            g = problem.signals(c, outputs(c))[1:] + self.back_off
+            return np.asarray(self.penalty * np.maximum(g, 0))
+
+        def slopes(c: Array) -> Array:
+            S = problem.slopes(c, outputs(c), f.gain(c) + M)
+            cost = S[0] - modifier + r * (c - v) + soft_multipliers(c) @ S[1:]
+            return np.vstack([cost, (S[1:] + self.margins(c)[1])[self.hard]])
+
+        c, hard_multipliers = minimise(values, slopes, v, low, high, r)
+        multipliers = soft_multipliers(c)
+        multipliers[self.hard] = hard_multipliers
+        return c, multipliers
+
+    def retreat(self, low: Array, high: Array) -> Array:
+        """The point nearest v that meets the hard constraints, whatever it costs."""
+        excess = self.plant.signals(self.v)[1:] + self.margins(self.v)[0]
+        return self._nearest(self.v, excess, low, high, self.problem.step)
+
+    def pivot(self, centre: Array, low: Array, high: Array) -> Array:
+        """The point nearest `centre` about which the excitation keeps limits and constraints.
+
+        If the centre itself is outside a constraint, the excitation is kept from making it worse.
+        """
+        amplitude = np.minimum(self.problem.amplitude, (high - low) / 2)
+        if not amplitude.any():
+            return centre
+        A = self.plant.slopes(self.v)[1:]
+        g = self.plant.signals(self.v)[1:] + A @ (centre - self.v) + self.margins(centre)[0]
+        doubt = np.linalg.norm(self.plant.errors[1:] * amplitude, axis=1)
+        swing = np.abs(A) @ amplitude + self.caution * doubt
+        far = MAX_SET_BACK * amplitude
+        low, high = np.maximum(low + amplitude, centre - far), high - amplitude
+        high = np.maximum(np.minimum(high, centre + far), low)
+        return self._nearest(centre, np.minimum(g, 0) + swing, low, high, self.problem.amplitude)
+
+    def _nearest(self, x: Array, excess: Array, low: Array, high: Array, unit: Array) -> Array:
+        A, excess = self.plant.slopes(self.v)[1:][self.hard], excess[self.hard]
+        start = np.clip(x, low, high)
+        if np.all(excess + A @ (start - x) <= 0):
+            return start
+        weights = 1 / unit**2
+        return minimise(
+            lambda p: np.concatenate([[weights @ (p - x) ** 2 / 2], excess + A @ (p - x)]),
+            lambda p: np.vstack([weights * (p - x), A]),
+            start,
+            low,
+            high,
+            weights,
+        )[0]

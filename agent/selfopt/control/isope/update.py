@@ -1,0 +1,205 @@
+"""One iteration of ISOPE. It may be slow, so it runs as a job, on a snapshot of the memory."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from selfopt.control.isope.adapt import Corrected, match_model
+from selfopt.control.isope.identify import Identified, from_points, from_window, plain_level
+from selfopt.control.isope.modified import Modified
+from selfopt.control.isope.problem import Array, Problem
+from selfopt.control.isope.search import Rest, Search, Trust
+from selfopt.control.isope.steady import Point, dual_point, probes
+from selfopt.control.isope.timing import Timing
+from selfopt.control.isope.window import Sample, Series, Vector, as_series
+from selfopt.control.law import Event
+
+# Of the largest cost seen, and of the tolerance.
+DEFAULT_TOLERANCE = 1e-3
+DEFAULT_DRIFT = 5.0
+DRIFT_ERRORS = 4.0
+# Of a range: a setpoint or limit that has changed by less has not changed.
+UNCHANGED = 1e-3
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    problem: Problem
+    timing: Timing
+    time: float
+    samples: tuple[Sample, ...]
+    points: tuple[Point, ...]
+    # The room that the setpoints have now, and their limits in the long run.
+    low: Array
+    high: Array
+    limits: tuple[Vector, Vector]
+    events: list[Event] = field(default_factory=list)
+
+    def answer(self, search: Search) -> dict[str, Any]:
+        self.events.clear()
+        search = search.but(centre=np.clip(search.centre, self.low, self.high))
+        first = max(search.first_usable, self.samples[-1].number - self.timing.window + 1)
+        series = as_series(self.samples, len(self.problem.measured), first)
+        identified = None if search.rest else self._identify(search, series)
+        search = self._step(search, identified) if identified else self._watch(search, series)
+        return {
+            "format": 1,
+            "asked": self.time,
+            "search": search.model_dump(mode="json"),
+            "events": [list(event) for event in self.events],
+        }
+
+    def _identify(self, search: Search, series: Series) -> Identified | None:
+        problem, settings = self.problem, self.problem.settings
+        if settings.modifier == "none":
+            plant = self._remembered(search, series)
+            return plant and Identified(plant, np.full(len(problem.inputs), True))
+        if not settings.waits_for_steady_state:
+            return from_window(problem, self.timing, series, search.parameters)
+        points = [point for point in self.points if point.number >= search.first_usable]
+        return from_points(problem, points, int(np.sum(self.high > self.low)), search.parameters)
+
+    def _remembered(self, search: Search, series: Series) -> Corrected | None:
+        """The present level with the last estimate's slopes, or else the model's own."""
+        problem, timing = self.problem, self.timing
+        steady = problem.settings.waits_for_steady_state
+        level = plain_level(series, timing.average, timing.average if steady else timing.settle)
+        if level is None:
+            return None
+        inputs = len(problem.inputs)
+        return Corrected(
+            match_model(problem, level, search.parameters),
+            np.array(search.mismatch or np.zeros((len(problem.outputs), inputs))),
+            np.array(search.errors or np.zeros((1 + len(problem.limits), inputs))),
+        )
+
+    def _step(self, search: Search, identified: Identified) -> Search:
+        """Steps 3 and 4: solve the modified problem, and go part of the way."""
+        problem, settings = self.problem, self.problem.settings
+        plant, known = identified
+        v, sigma = np.array(search.centre), np.array(search.sigma)
+        modified = Modified(problem, plant, v)
+        radius = problem.step * np.array(search.trust.share) / settings.relaxation
+        c, multipliers = modified.solve(sigma, *self._box(v, radius * known), radius)
+        centre = v + settings.relaxation * (c - v)
+        signals, slopes = plant.signals(v), plant.slopes(v)
+        cost = float(signals[0] + slopes[0] @ (centre - v))
+
+        search = self._note_violations(search, modified).but(
+            centre=centre,
+            sigma=sigma + settings.multiplier_relaxation * (multipliers - sigma),
+            trust=search.trust.after((c - v) / radius, self.timing.patience),
+            parameters=plant.matched.parameters,
+            mismatch=plant.mismatch,
+            errors=plant.errors,
+            gradient=slopes[0],
+            cost=cost,
+            largest_cost=max(search.largest_cost, abs(cost)),
+            informed=True,
+        )
+        soft = (multipliers * ~modified.hard) @ slopes[1:]
+        change = abs((slopes[0] + soft) @ (centre - np.array(search.anchor)))
+        if change > self._tolerance(search) or search.violated:
+            search = search.but(anchor=centre, calm=0)
+        elif search.calm + 1 < self.timing.patience:
+            search = search.but(calm=search.calm + 1)
+        else:
+            return self._come_to_rest(search, modified, cost)
+        return self._plan_excitation(search, modified, gradient_known=True)
+
+    def _come_to_rest(self, search: Search, modified: Modified, cost: float) -> Search:
+        away = np.array(search.centre) - modified.plant.matched.level.x
+        variance = modified.level_variance[0] + np.sum((modified.plant.errors[0] * away) ** 2)
+        rest = Rest(
+            time=self.time,
+            centre=search.centre,
+            limits=self.limits,
+            cost=cost,
+            cost_variance=variance,
+        )
+        self.events.append(Event("isope", f"converged at a cost of {cost:.5g}; excitation fades"))
+        return search.but(rest=rest, visits=())
+
+    def _watch(self, search: Search, series: Series) -> Search:
+        """Without a fresh gradient: keep the constraints, and see whether a rest should end."""
+        search = search.but(informed=False)
+        plant = self._remembered(search, series)
+        if plant is None:
+            return search
+        v = np.array(search.centre)
+        modified = Modified(self.problem, plant, v)
+        cost = float(plant.signals(v)[0])
+        search = self._note_violations(search, modified).but(
+            cost=cost, parameters=plant.matched.parameters
+        )
+        if search.rest and (reason := self._disturbed(search, search.rest, modified, series)):
+            self.events.append(Event("isope", f"searching again: {reason}"))
+            search = search.but(
+                rest=None,
+                calm=0,
+                anchor=v,
+                trust=Trust.whole(len(v)),
+                first_usable=self.samples[-1].number,
+            )
+        if search.rest:
+            return search
+        if search.violated:
+            search = search.but(centre=modified.retreat(*self._box(v, self.problem.step)))
+        return self._plan_excitation(search, modified, gradient_known=False)
+
+    def _disturbed(self, search: Search, rest: Rest, modified: Modified, series: Series) -> str:
+        if np.abs(np.subtract(self.limits, rest.limits)).max() > UNCHANGED:
+            return "a setpoint's limits have changed"
+        if np.abs(np.subtract(search.centre, rest.centre)).max() > UNCHANGED:
+            return "a setpoint was moved"
+        if search.violated:
+            return f"{search.violated[0]} is outside its limit"
+        settings, timing = self.problem.settings, self.timing
+        if not settings.waits_for_steady_state:
+            # A quarter of a window each: to fade, to settle, and to average.
+            level = plain_level(series, timing.settle, timing.settle)
+            if level is None or self.time - rest.time < 3 * timing.settle * settings.sample:
+                return ""
+            matched = match_model(self.problem, level, search.parameters)
+            plant = Corrected(matched, modified.plant.mismatch, modified.plant.errors)
+            modified = Modified(self.problem, plant, modified.v)
+        cost = float(modified.plant.signals(modified.v)[0])
+        noise = math.sqrt(rest.cost_variance + modified.level_variance[0])
+        drift = settings.drift or DEFAULT_DRIFT * self._tolerance(search)
+        if abs(cost - rest.cost) > drift + DRIFT_ERRORS * noise:
+            return f"the cost has drifted from {rest.cost:.5g} to {cost:.5g}"
+        return ""
+
+    def _note_violations(self, search: Search, modified: Modified) -> Search:
+        """The hard constraints that v passes by more than the noise can explain."""
+        g = modified.plant.signals(modified.v)[1:]
+        doubt = modified.margins(modified.v)[0] - modified.back_off
+        violated = []
+        for limit, excess, allowed in zip(self.problem.limits, g, doubt, strict=True):
+            if limit.penalty is None and excess > allowed + 1e-4 * abs(limit.bound) + 1e-9:
+                violated.append(limit.name)
+                if limit.name not in search.violated:
+                    text = f"{limit.name} is {excess:.3g} beyond its limit of {limit.bound:g}"
+                    self.events.append(Event("isope", text, alarm=True))
+        return search.but(violated=violated)
+
+    def _plan_excitation(self, search: Search, modified: Modified, gradient_known: bool) -> Search:
+        settings, amplitude = self.problem.settings, self.problem.amplitude
+        pivot = modified.pivot(np.array(search.centre), self.low, self.high)
+        visits: list[Array] = []
+        if settings.waits_for_steady_state and settings.modifier != "none":
+            if settings.estimator == "broyden" and gradient_known:
+                X = np.array([point.x for point in self.points])
+                visits = [dual_point(X, pivot, amplitude, self.low, self.high)]
+            else:
+                uphill = modified.plant.slopes(modified.v)[0]
+                visits = [pivot, *probes(pivot, amplitude, uphill, self.low, self.high)]
+        return search.but(pivot=pivot, visits=[visit.tolist() for visit in visits])
+
+    def _box(self, v: Array, radius: Array) -> tuple[Array, Array]:
+        return np.maximum(self.low, v - radius), np.minimum(self.high, v + radius)
+
+    def _tolerance(self, search: Search) -> float:
+        return self.problem.settings.tolerance or DEFAULT_TOLERANCE * search.largest_cost
