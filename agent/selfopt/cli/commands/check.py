@@ -1,0 +1,69 @@
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from selfopt.cli.output import JsonFlag, notice, print_json, print_table
+
+if TYPE_CHECKING:
+    from selfopt.runtime.check import CheckReport
+
+
+def check(
+    agent: Annotated[Path, typer.Argument(help="The agent file.")], as_json: JsonFlag = False
+) -> None:
+    """Connect, write nothing, and verify every tag of an agent file."""
+    import asyncio
+
+    from selfopt.runtime.check import check as check_setup
+    from selfopt.runtime.setup import load_setup
+
+    report = asyncio.run(check_setup(load_setup(agent)))
+    if as_json:
+        result = asdict(report)
+        del result["file_at_fault"]
+        print_json({"ok": not report.faults} | result)
+    else:
+        _print(report)
+    for warning in report.warnings:
+        notice(f"warning: {warning}")
+    for fault in report.faults:
+        notice(f"fault: {agent}: {fault}")
+    if report.faults:
+        raise typer.Exit(2 if report.file_at_fault else 1)
+    if not as_json:
+        print("No faults. Nothing was written.")
+
+
+def _print(report: "CheckReport") -> None:
+    print_table(
+        ["key", "node", "exists", "type", "writable", "quality", "value", "unit", "limits"],
+        (
+            (
+                tag.key.removesuffix(".node"),
+                tag.node,
+                "yes" if tag.exists else "NO",
+                tag.type,
+                "yes" if tag.writable else "no",
+                tag.quality,
+                tag.value,
+                tag.unit,
+                "{:g} to {:g}".format(*tag.limits) if tag.limits else "",
+            )
+            for tag in report.tags
+        ),
+        title=f"Tags on {report.endpoint}",
+    )
+    if report.first_move:
+        print_table(
+            ["setpoint", "c", "in force", "first move"],
+            (
+                (name, report.c.get(name), move["from"], f"{move['to'] - move['from']:+.4g}")
+                for name, move in report.first_move.items()
+            ),
+        )
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(check)

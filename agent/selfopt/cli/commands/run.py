@@ -1,0 +1,57 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from selfopt.cli.output import JsonFlag, print_json
+
+
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+def run(
+    agent: Annotated[Path, typer.Argument(help="The agent file.")],
+    log: Annotated[LogFormat, typer.Option(help="How events are logged.")] = LogFormat.TEXT,
+    cycles: Annotated[int | None, typer.Option(min=1, help="Stop after so many cycles.")] = None,
+    give_up_after: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DURATION", help="Fail after so long without a plant. By default, keep trying."
+        ),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run the agent against a plant. It only advises, unless its file says active.
+
+    Ctrl-C or SIGTERM hands the loops back. SIGHUP loads the files again.
+    """
+    import asyncio
+
+    from selfopt.errors import BadInput
+    from selfopt.files.quantities import parse_duration
+    from selfopt.runtime.logs import log_to_stderr
+    from selfopt.runtime.service import serve
+    from selfopt.runtime.setup import load_setup
+
+    try:
+        patience = None if give_up_after is None else parse_duration(give_up_after)
+    except ValueError as error:
+        raise BadInput(f"--give-up-after: {error}") from error
+    log_to_stderr(as_json=log is LogFormat.JSON)
+    status = asyncio.run(serve(lambda: load_setup(agent), patience, cycles))
+    if as_json:
+        print_json(
+            {
+                "cycles": status.cycles,
+                "writes": sum(n for (_, result), n in status.writes.items() if result == "good"),
+                "mode": status.decision.mode,
+                "reason": status.decision.reason,
+            }
+        )
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(run)

@@ -1,0 +1,59 @@
+"""Telling from the heartbeat whether another agent has the loops."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from selfopt.control.settings import StepSettings
+
+RIVAL_PERIODS = 3
+# A plant clock has stopped, rather than being coarse, after this many watches without a tick.
+STOPPED_CLOCK_WATCHES = 5
+
+
+class Holder(Enum):
+    UNKNOWN = auto()  # still watching
+    OTHER = auto()
+    SELF = auto()
+
+
+class Custody(NamedTuple):
+    holder: Holder = Holder.UNKNOWN
+    # The heartbeat as last read, and the beat sent since then.
+    seen: float | None = None
+    sent: float | None = None
+    # When the heartbeat last moved, in wall and in plant seconds.
+    moved: float = 0.0
+    moved_in_plant: float = 0.0
+    # The plant clock as last read, and when it last moved in wall seconds.
+    clock: float = 0.0
+    clock_moved: float = 0.0
+
+
+def observe(
+    last: Custody, beat: float, wall: float, time: float, settings: StepSettings
+) -> Custody:
+    """Take in one good reading of the heartbeat. `time` is the plant's, if it has a clock."""
+    clock_moved = last.clock_moved if time == last.clock and last.seen is not None else wall
+    if last.holder is Holder.SELF and beat in (last.seen, last.sent):
+        # A beat that has not shown yet may still arrive.
+        sent = None if beat == last.sent else last.sent
+        return Custody(Holder.SELF, beat, sent, wall, time, time, clock_moved)
+    if beat != last.seen:
+        holder = Holder.UNKNOWN if last.seen is None else Holder.OTHER
+        return Custody(holder, beat, None, wall, time, time, clock_moved)
+
+    free = wall - last.moved >= settings.watch
+    if last.holder is Holder.OTHER and settings.cycle.clock:
+        # The other agent beats by the plant's clock, which may be slow.
+        free = free and (
+            abs(time - last.moved_in_plant) >= RIVAL_PERIODS * settings.cycle.period
+            or wall - clock_moved >= STOPPED_CLOCK_WATCHES * settings.watch
+        )
+    holder = Holder.SELF if free else last.holder
+    return last._replace(holder=holder, clock=time, clock_moved=clock_moved)
+
+
+def after_reconnect(last: Custody, beat: float | None) -> Custody:
+    """Custody lasts through an outage only if nobody else has touched the heartbeat."""
+    untouched = beat is not None and beat in (last.seen, last.sent)
+    return last if last.holder is Holder.SELF and untouched else Custody()

@@ -1,0 +1,29 @@
+"""Turning what changed between two cycles into events. An ordinary cycle gives none."""
+
+from collections.abc import Iterator, Mapping
+
+from selfopt.control.law import Event
+from selfopt.control.loops import Loop
+from selfopt.control.modes import Mode, ModeState
+
+
+def mode_events(last: ModeState, now: ModeState) -> Iterator[Event]:
+    if (last.mode, last.reason) != (now.mode, now.reason):
+        alarm = now.mode in (Mode.DISCONNECTED, Mode.SHED) or now.trouble_since is not None
+        yield Event("mode", f"{now.mode}: {now.reason}", alarm)
+
+
+def sensor_events(last: Mapping[str, str], now: Mapping[str, str]) -> Iterator[Event]:
+    for name, fault in now.items():
+        if last.get(name) != fault:
+            yield Event("measurement", f"{name} is bad: {fault}", alarm=True)
+    for name in last:
+        if name not in now:
+            yield Event("measurement", f"{name} is good again")
+
+
+def loop_events(last: Mapping[str, str], now: Mapping[str, Loop]) -> Iterator[Event]:
+    for name, loop in now.items():
+        note = loop.blocked or loop.restraint
+        if note != last.get(name, ""):
+            yield Event("setpoint", f"{name}: {note or 'free to move again'}", loop.alarm)

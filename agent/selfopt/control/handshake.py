@@ -1,0 +1,69 @@
+"""The agent's side of the handshake: the beat, the active flag, and signs of a dead DCS."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from selfopt.control.modes import Mode, ModeState
+from selfopt.control.number_types import next_beat
+from selfopt.control.reading import Reading
+from selfopt.control.sensors import usable, why_unusable
+from selfopt.control.settings import StepSettings
+
+
+class HandshakeMemory(NamedTuple):
+    # What the last cycle wrote, and how many times in a row that has not arrived.
+    beat: float | None = None
+    active: bool | None = None
+    misses: int = 0
+    scan: float | None = None
+    scan_moved: float = 0.0
+
+
+def listen(
+    settings: StepSettings, last: HandshakeMemory, readings: Mapping[str, Reading], time: float
+) -> tuple[HandshakeMemory, str]:
+    """Read back the handshake. The text says why the DCS cannot be relied on, if so."""
+    tags = settings.handshake
+    lost_beat = last.beat is not None and usable(readings[tags.heartbeat]) != last.beat
+    lost_active = bool(tags.active and last.active and not usable(readings[tags.active]))
+    misses = last.misses + 1 if lost_beat or lost_active else 0
+    scan = usable(readings[tags.scan_counter]) if tags.scan_counter else None
+    memory = HandshakeMemory(
+        None, None, misses, scan, min(last.scan_moved, time) if scan == last.scan else time
+    )
+    for key, node in (
+        ("heartbeat", tags.heartbeat),
+        ("active", tags.active),
+        ("scan_counter", tags.scan_counter),
+    ):
+        if node and usable(readings[node]) is None:
+            return memory, f"the {key} tag is bad ({why_unusable(readings[node])})"
+    if misses >= settings.control.missed_writes:
+        return memory, f"writes to the {'heartbeat' if lost_beat else 'active'} tag have no effect"
+    if tags.scan_counter and time - memory.scan_moved >= settings.scan_timeout:
+        return memory, "the scan counter has stopped, so the values may be frozen"
+    return memory, ""
+
+
+def answer(
+    settings: StepSettings,
+    modes: ModeState,
+    readings: Mapping[str, Reading],
+    data_types: Mapping[str, str],
+) -> tuple[bool | None, float | None]:
+    """What to write to `active` and to the heartbeat; None for no write."""
+    tags = settings.handshake
+    active = None
+    if tags.active:
+        shown = usable(readings[tags.active])
+        if modes.has_loops:
+            active = None if shown else True
+        # While the agent waits to start, a falling flag would only cost the operator the enable.
+        elif shown != 0 and (modes.mode is Mode.SHED or not usable(readings[tags.enable])):
+            active = False
+    # Silence is the only way to shed without an active tag.
+    silent = modes.mode is Mode.SHED and not modes.rearmed and not tags.active
+    count = usable(readings[tags.heartbeat])
+    if silent or count is None:
+        return active, None
+    return active, next_beat(count, data_types.get(tags.heartbeat, "Double"))

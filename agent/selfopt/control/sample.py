@@ -1,0 +1,44 @@
+"""What goes into the control step, and what comes out."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from selfopt.control.law import Event, Proposal
+from selfopt.control.loops import Loop
+from selfopt.control.modes import Mode
+from selfopt.control.reading import Reading
+
+
+class Sample(NamedTuple):
+    # Seconds on a steady clock, or on the plant's.
+    time: float
+    # By node, as named in the agent file. None while there is no connection.
+    readings: Mapping[str, Reading] | None
+    # The OPC UA type of each node that may be written. Double if absent.
+    data_types: Mapping[str, str] = {}
+    # Why there is no connection or, with readings, why the runtime forbids moves.
+    fault: str = ""
+    # Why this agent may write nothing at all, not even a beat.
+    standby: str = ""
+    # The last cycle's writes were never sent.
+    unsent: bool = False
+    # The answer of the law's last job.
+    solved: Mapping[str, Any] | None = None
+
+
+class Decision(NamedTuple):
+    mode: Mode
+    reason: str
+    events: tuple[Event, ...] = ()
+    # To be written, by setpoint name. Then `active` and `beat`, in a second request.
+    moves: Mapping[str, float] = {}
+    active: bool | None = None
+    beat: float | None = None
+    # The moves that would be made if the agent were active, and why each move is made.
+    advice: Mapping[str, float] = {}
+    causes: Mapping[str, str] = {}
+    # The good measurements, filtered, and what is wrong with each of the others.
+    values: Mapping[str, float] = {}
+    faults: Mapping[str, str] = {}
+    loops: Mapping[str, Loop] = {}
+    proposal: Proposal = Proposal()

@@ -1,0 +1,139 @@
+"""The tables of the agent file that decide what the control step does."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from selfopt.files.quantities import Duration, Flag, Interval, Number, Positive, Rate, RelativePath
+from selfopt.files.schema import Section
+
+Node = Annotated[str, Field(min_length=1)]
+# A slow analyser may miss this many results before it counts as stopped.
+MISSED_UPDATES = 3
+
+
+class CycleSettings(Section):
+    period: Duration
+    clock: Node | None = None
+    deadline: Duration | None = None
+    cost: Node | None = None
+
+    @model_validator(mode="after")
+    def _check_period(self) -> Self:
+        if not 1e-3 <= self.period <= 30 * 86400:
+            raise ValueError('period must lie between "1ms" and "30d"')
+        return self
+
+
+class ControlSettings(Section):
+    method: Literal["soc", "isope"]
+    design: RelativePath | None = None
+    mode: Literal["advisory", "active"] = "advisory"
+    shed_after: Duration | None = None
+    switch_back_after: Duration | None = None
+    missed_writes: Annotated[int, Field(strict=True, ge=1)] = 3
+
+
+class HandshakeSettings(Section):
+    enable: Node
+    heartbeat: Node
+    active: Node | None = None
+    watch: Duration | None = None
+    standby: Flag = False
+    scan_counter: Node | None = None
+    scan_timeout: Duration | None = None
+
+
+class MeasurementSettings(Section):
+    node: Node
+    range: Interval | None = None
+    filter: Duration | None = None
+    spike: Positive | None = None
+    flat_after: Duration | None = None
+    max_age: Duration | None = None
+    updates_every: Duration | None = None
+
+    @property
+    def needs_memory(self) -> bool:
+        return any((self.filter, self.spike, self.flat_after, self.max_age, self.updates_every))
+
+    @model_validator(mode="after")
+    def _check_against_updates(self) -> Self:
+        for key in ("flat_after", "max_age"):
+            limit = getattr(self, key)
+            if limit and self.updates_every and limit <= self.updates_every:
+                raise ValueError(f"{key} must be longer than updates_every, or it always fails")
+        return self
+
+
+class SetpointSettings(Section):
+    node: Node
+    limits: Interval
+    max_rate: Rate
+    working: Node | None = None
+    remote: Node | None = None
+    windup_high: Node | None = None
+    windup_low: Node | None = None
+    low: Node | None = None
+    high: Node | None = None
+    tolerance: Positive | None = None
+
+    def nodes(self) -> dict[str, str]:
+        keys = ("node", "working", "remote", "windup_high", "windup_low", "low", "high")
+        return {key: node for key in keys if (node := getattr(self, key))}
+
+
+class GuardSettings(Section):
+    measurement: str
+    above: Number | None = None
+    below: Number | None = None
+    clear: Number | None = None
+    hold: tuple[str, ...] = ()
+    decrease: tuple[str, ...] = ()
+    increase: tuple[str, ...] = ()
+    pace: Annotated[Positive, Field(le=1)] = 1.0
+
+    @property
+    def setpoints(self) -> tuple[str, ...]:
+        return self.hold + self.decrease + self.increase
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.above is None) == (self.below is None):
+            raise ValueError("give either above or below")
+        if self.clear is not None:
+            if self.above is not None and self.clear > self.above:
+                raise ValueError("clear must not be higher than above")
+            if self.below is not None and self.clear < self.below:
+                raise ValueError("clear must not be lower than below")
+        if not self.setpoints:
+            raise ValueError("name at least one setpoint under hold, decrease or increase")
+        if len(set(self.setpoints)) < len(self.setpoints):
+            raise ValueError("name each setpoint only once among hold, decrease and increase")
+        return self
+
+
+class StepSettings(Section):
+    cycle: CycleSettings
+    control: ControlSettings
+    handshake: HandshakeSettings
+    measurements: dict[str, MeasurementSettings] = Field(min_length=1)
+    setpoints: dict[str, SetpointSettings] = Field(min_length=1)
+    guards: dict[str, GuardSettings] = Field(default_factory=dict)
+
+    @property
+    def shed_after(self) -> float:
+        return self.control.shed_after or max(300.0, 10 * self.cycle.period)
+
+    @property
+    def switch_back_after(self) -> float:
+        return self.control.switch_back_after or 20 * self.cycle.period
+
+    @property
+    def scan_timeout(self) -> float:
+        return self.handshake.scan_timeout or 3 * self.cycle.period
+
+    @property
+    def watch(self) -> float:
+        """Wall seconds for which the heartbeat must stand still before this agent may beat."""
+        return self.handshake.watch or (1.0 if self.cycle.clock else 3 * self.cycle.period)

@@ -1,0 +1,272 @@
+"""The pure control step: (state, sample) → (state, decision).
+
+The same step runs over OPC UA, in process against a simulator, and on a replayed file.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from selfopt.control import events, handshake, loops, modes
+from selfopt.control.guards import apply_guards
+from selfopt.control.handshake import HandshakeMemory
+from selfopt.control.law import Event, Law, Past, Proposal, Situation
+from selfopt.control.loops import Loop, LoopMemory
+from selfopt.control.modes import Conditions, Mode, ModeState
+from selfopt.control.reading import Reading
+from selfopt.control.sample import Decision, Sample
+from selfopt.control.sensors import Sensors, Track, usable
+from selfopt.control.settings import StepSettings
+
+# A gap counts as no more than this many periods, so that it cannot become one large move.
+MAX_PERIODS = 2
+
+
+class State(NamedTuple):
+    law: Any
+    modes: ModeState = ModeState()
+    # Of the last cycle; None at the start and after a lost connection.
+    time: float | None = None
+    # The last cycle ran the law to the end, so its errors can be differenced.
+    flowing: bool = False
+    troubled: bool = False
+    proposal: Proposal = Proposal()
+    handshake: HandshakeMemory = HandshakeMemory()
+    tracks: Mapping[str, Track] = {}
+    loops: Mapping[str, LoopMemory] = {}
+    guards: frozenset[str] = frozenset()
+    # What has been reported already.
+    faults: Mapping[str, str] = {}
+    loop_notes: Mapping[str, str] = {}
+
+
+class Controller:
+    """Settings and a law. It holds nothing that changes: all of that is in `State`."""
+
+    def __init__(self, settings: StepSettings, law: Law[Any]) -> None:
+        self.settings = settings
+        self.law = law
+        self.sensors = Sensors(settings.measurements)
+
+    def start(self, past: Iterable[Past] = (), shed_for: str = "") -> State:
+        """The state at start-up. `shed_for` carries over a shed that no enable has cleared."""
+        return State(self.law.start(past), ModeState(shed_for=shed_for))
+
+    def adopt(self, state: State, past: Iterable[Past] = ()) -> State:
+        """Carry on from another controller's state, without a bump."""
+        return state._replace(law=self.law.start(past), flowing=False, proposal=Proposal())
+
+    def step(self, state: State, sample: Sample) -> tuple[State, Decision]:
+        if sample.readings is None:
+            return _disconnected(state, sample.fault)
+        settings, readings, time = self.settings, sample.readings, sample.time
+        if state.time is not None and time < state.time:
+            state = self.adopt(state)._replace(time=None, tracks={})
+        gap = 0.0 if state.time is None else time - state.time
+        advisory = settings.control.mode == "advisory"
+        # The cycle that takes the loops moves nothing: the DCS must first see the handshake.
+        span = min(gap, MAX_PERIODS * settings.cycle.period)
+        if not (advisory or state.modes.has_loops):
+            span = 0.0
+        max_move = {name: tag.max_rate * span for name, tag in settings.setpoints.items()}
+
+        values, faults, tracks = self.sensors.screen(state.tracks, readings, time)
+        guards, demands = apply_guards(settings.guards, state.guards, values)
+        heard, dcs_trouble = handshake.listen(
+            settings,
+            state.handshake._replace(beat=None, active=None) if sample.unsent else state.handshake,
+            readings,
+            time,
+        )
+        enable = usable(readings[settings.handshake.enable])
+        memories = self._read_back(state, sample, readings, enabled=enable != 0)
+        found = {
+            name: loops.inspect(
+                tag,
+                memories[name],
+                readings,
+                demands.get(name),
+                max_move[name],
+                settings.cycle.period,
+                settings.control.missed_writes,
+            )
+            for name, tag in settings.setpoints.items()
+        }
+        loop_trouble, not_ready, idle = _judge(found, self.law.inputs)
+        conditions = Conditions(
+            time=time,
+            advisory=advisory,
+            standby=sample.standby,
+            enabled=None if enable is None else bool(enable),
+            trouble=sample.fault or dcs_trouble or loop_trouble,
+            not_ready=not_ready,
+            idle=idle,
+        )
+
+        # The law must know whether it is acting, and may itself be the reason not to.
+        mode = modes.next_mode(state.modes, conditions, settings.shed_after)
+        law_memory, proposal, ran = self._consult(state, sample, mode, values, found, max_move)
+        if proposal.hold and not conditions.trouble:
+            conditions = conditions._replace(trouble=_explain(proposal.hold, faults))
+            mode = modes.next_mode(state.modes, conditions, settings.shed_after)
+
+        advice: dict[str, float] = {}
+        if mode.mode is Mode.ACTIVE or (advisory and not conditions.trouble):
+            advice = self._moves(memories, found, proposal, max_move, sample.data_types)
+        moves = advice if mode.mode is Mode.ACTIVE else {}
+        for name, loop in found.items():
+            memories[name] = memories[name]._replace(
+                engaged=mode.has_loops and not loop.blocked,
+                sent=moves.get(name),
+                before=loop.setpoint or 0.0,
+                remainder=memories[name].remainder if mode.mode is Mode.ACTIVE else 0.0,
+            )
+        active, beat = None, None
+        if not (advisory or sample.standby):
+            active, beat = handshake.answer(settings, mode, readings, sample.data_types)
+
+        happened: tuple[Event, ...] = (
+            *events.sensor_events(state.faults, faults),
+            *events.loop_events(state.loop_notes, found),
+            *proposal.events,
+            *events.mode_events(state.modes, mode),
+        )
+        return State(
+            law=law_memory,
+            modes=mode,
+            time=time,
+            flowing=ran and not conditions.trouble,
+            troubled=bool(conditions.trouble),
+            proposal=proposal,
+            handshake=heard._replace(beat=beat, active=active),
+            tracks=tracks,
+            loops=memories,
+            guards=guards,
+            faults=faults,
+            loop_notes={name: loop.blocked or loop.restraint for name, loop in found.items()},
+        ), Decision(
+            mode=mode.mode,
+            reason=mode.reason,
+            events=happened,
+            moves=moves,
+            active=active,
+            beat=beat,
+            advice=advice,
+            causes={name: found[name].restraint or proposal.cause for name in advice},
+            values=values,
+            faults=faults,
+            loops=found,
+            proposal=proposal,
+        )
+
+    def _read_back(
+        self, state: State, sample: Sample, readings: Mapping[str, Reading], enabled: bool
+    ) -> dict[str, LoopMemory]:
+        memories = {}
+        for name, tag in self.settings.setpoints.items():
+            memory = state.loops.get(name, LoopMemory()) if enabled else LoopMemory()
+            if sample.unsent:
+                memory = memory._replace(sent=None)
+            memories[name] = loops.read_back(tag, memory, readings)
+        return memories
+
+    def _consult(
+        self,
+        state: State,
+        sample: Sample,
+        mode: ModeState,
+        values: Mapping[str, float],
+        found: Mapping[str, Loop],
+        max_move: Mapping[str, float],
+    ) -> tuple[Any, Proposal, bool]:
+        """The law's new memory, its proposal, and whether it ran."""
+        if sample.time == state.time:  # plant time stands still: nothing new can be learnt
+            return state.law, replace(state.proposal, targets={}, events=(), job=None), False
+        setpoints = {
+            name: loop.setpoint for name, loop in found.items() if loop.setpoint is not None
+        }
+        if unread := [name for name in self.law.inputs if name not in setpoints]:
+            return state.law, Proposal(hold=f"the setpoint {unread[0]} cannot be read"), False
+        period = self.settings.cycle.period
+        gap = period if state.time is None else sample.time - state.time
+        continuous = (
+            state.flowing
+            and not sample.unsent
+            and mode.mode is state.modes.mode
+            and gap <= MAX_PERIODS * period
+        )
+        now = Situation(
+            time=sample.time,
+            elapsed=gap if continuous else min(gap, period),
+            values=values,
+            setpoints=setpoints,
+            limits={name: loop.limits for name, loop in found.items()},
+            room={name: loop.room for name, loop in found.items()},
+            max_move=max_move,
+            acting=mode.mode is Mode.ACTIVE,
+            continuous=continuous,
+            solved=sample.solved,
+        )
+        memory, proposal = self.law.propose(state.law, now)
+        if not all(map(math.isfinite, (*proposal.targets.values(), *proposal.errors.values()))):
+            proposal = Proposal(hold="the calculation gave a number that is not finite")
+        return memory, proposal, True
+
+    def _moves(
+        self,
+        memories: dict[str, LoopMemory],
+        found: Mapping[str, Loop],
+        proposal: Proposal,
+        max_move: Mapping[str, float],
+        data_types: Mapping[str, str],
+    ) -> dict[str, float]:
+        """The writes that the limits allow. Notes each loop's rounding in `memories`."""
+        moves = {}
+        for name, tag in self.settings.setpoints.items():
+            value, remainder = loops.move(
+                tag,
+                memories[name],
+                found[name],
+                proposal.targets.get(name),
+                max_move[name],
+                data_types.get(tag.node, "Double"),
+            )
+            memories[name] = memories[name]._replace(remainder=remainder)
+            if value is not None:
+                moves[name] = value
+        return moves
+
+
+def _disconnected(state: State, why: str) -> tuple[State, Decision]:
+    mode = modes.disconnected(state.modes, why)
+    # A write may or may not have arrived. Either way the next cycle starts from what it reads.
+    forgotten = {name: LoopMemory(misses=memory.misses) for name, memory in state.loops.items()}
+    return state._replace(
+        modes=mode,
+        time=None,
+        flowing=False,
+        proposal=Proposal(),
+        handshake=state.handshake._replace(beat=None, active=None),
+        loops=forgotten,
+    ), Decision(mode.mode, why, tuple(events.mode_events(state.modes, mode)))
+
+
+def _judge(found: Mapping[str, Loop], inputs: tuple[str, ...]) -> tuple[str, str, str]:
+    """The loops' share of the conditions: trouble, not ready, idle."""
+    blocked = {name: found[name].blocked for name in inputs if found[name].blocked}
+    faults = [f"{name}: {why}" for name, why in blocked.items() if why != loops.LOCAL]
+    not_ready = [f"{name}: {why}" for name, why in blocked.items() if why == loops.NOT_TRACKING]
+    stuck = len(blocked) == len(inputs)
+    return (
+        "; ".join(faults) if stuck else "",
+        "; ".join(not_ready),
+        "every loop is in local" if stuck and not faults else "",
+    )
+
+
+def _explain(hold: str, faults: Mapping[str, str]) -> str:
+    """Adds what is wrong with the measurement, when the law names just one that is bad."""
+    words = hold.replace(",", " ").split()
+    named = [fault for name, fault in faults.items() if name in words]
+    return f"{hold} ({named[0]})" if len(named) == 1 else hold

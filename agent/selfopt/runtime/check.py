@@ -1,0 +1,165 @@
+"""Commissioning: connect, write nothing, and say all that is wrong at once."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from selfopt.control.number_types import resolution
+from selfopt.control.reading import Reading
+from selfopt.control.sample import Decision, Sample
+from selfopt.control.sensors import usable, why_unusable
+from selfopt.control.step import Controller
+from selfopt.runtime.fitness import describe_faults, node_faults
+from selfopt.runtime.link import LinkError, NodeInfo
+from selfopt.runtime.opcua.link import OpcUaLink
+from selfopt.runtime.setup import Setup
+
+
+@dataclass(frozen=True)
+class TagReport:
+    key: str
+    node: str
+    exists: bool
+    type: str
+    writable: bool
+    quality: str
+    value: float | None
+    unit: str
+    limits: tuple[float, float] | None
+
+
+@dataclass
+class CheckReport:
+    endpoint: str
+    tags: list[TagReport]
+    faults: list[str]
+    warnings: list[str]
+    # The agent file itself must change, as against something in the plant.
+    file_at_fault: bool
+    c: dict[str, float] = field(default_factory=dict)
+    # Setpoint → in force, and after one period.
+    first_move: dict[str, dict[str, float]] = field(default_factory=dict)
+
+
+async def check(setup: Setup) -> CheckReport:
+    link, warnings = await _connect(setup)
+    try:
+        readings = await link.read()
+    finally:
+        await link.close()
+    file = setup.file
+    unfit = node_faults(file, link.nodes)
+    report = CheckReport(
+        endpoint=link.endpoint,
+        tags=[
+            _tag(setup, key, node, link.nodes[node], readings[node])
+            for key, node in file.named_nodes()
+        ],
+        faults=describe_faults(file, unfit),
+        warnings=[*warnings, *setup.warnings, *_warnings(setup, link.nodes)],
+        file_at_fault=bool(unfit),
+    )
+    decision = _rehearse(setup, readings, link.nodes)
+    bad = {
+        tag.key: tag.quality
+        for tag in report.tags
+        if tag.quality != "good" and tag.key not in unfit
+    }
+    report.faults += describe_faults(file, bad)
+    for name, loop in decision.loops.items():
+        if any(key.startswith(f"setpoints.{name}.") for key in (*unfit, *bad)):
+            continue
+        if note := loop.blocked or loop.restraint:
+            serious = loop.blocked and loop.alarm
+            (report.faults if serious else report.warnings).append(f"setpoints.{name}: {note}")
+        if loop.setpoint is not None and not decision.proposal.hold:
+            to = decision.advice.get(name, loop.setpoint)
+            report.first_move[name] = {"from": loop.setpoint, "to": to}
+    report.c = dict(decision.proposal.errors)
+    return report
+
+
+async def _connect(setup: Setup) -> tuple[OpcUaLink, list[str]]:
+    """Try every endpoint, so that a dead backup is found before it is needed. No write access."""
+    links, failures = [], []
+    for endpoint in setup.file.plant.endpoints:
+        try:
+            links.append(await OpcUaLink.connect(setup.file.plant, setup.reads, (), endpoint))
+        except LinkError as error:
+            failures.append(str(error))
+    if not links:
+        raise LinkError("; ".join(failures))
+    for spare in links[1:]:
+        await spare.close()
+    return links[0], failures
+
+
+def _tag(setup: Setup, key: str, node: str, info: NodeInfo, reading: Reading) -> TagReport:
+    table, _, rest = key.partition(".")
+    name, _, part = rest.rpartition(".")
+    limits = None
+    if table == "measurements":
+        limits = setup.file.measurements[name].range
+    elif table == "setpoints" and part == "node":
+        limits = setup.file.setpoints[name].limits
+    quality = "good" if usable(reading) is not None else why_unusable(reading)
+    if table == "measurements" and limits and quality == "good":
+        quality = "good" if limits[0] <= reading.value <= limits[1] else "outside its range"
+    value = float(reading.value) if math.isfinite(reading.value) else None
+    exists = bool(info.data_type) or not info.problem
+    return TagReport(
+        key, node, exists, info.data_type, info.writable, quality, value, info.unit, limits
+    )
+
+
+def _rehearse(
+    setup: Setup, readings: Mapping[str, Reading], nodes: Mapping[str, NodeInfo]
+) -> Decision:
+    """The advice after one period on these very readings, by the agent's own step."""
+    file = setup.file
+    advisory = file.model_copy(
+        update={"control": file.control.model_copy(update={"mode": "advisory"})}
+    )
+    controller = Controller(advisory, setup.controller.law)
+    types = {node: nodes[node].data_type or "Double" for node in file.written_nodes().values()}
+    state, now = controller.start(), time.time()
+    for when in (now - file.cycle.period, now):
+        # Restamped: one read cannot show whether a timestamp moves.
+        restamped = {
+            node: reading if reading.stamp is None else reading._replace(stamp=when)
+            for node, reading in readings.items()
+        }
+        state, decision = controller.step(state, Sample(when, restamped, types))
+    return decision
+
+
+def _warnings(setup: Setup, nodes: Mapping[str, NodeInfo]) -> list[str]:
+    file, found = setup.file, []
+    if file.control.mode == "advisory":
+        found += [
+            f"{key}: this user may not write {node}, which active mode will need"
+            for key, node in file.written_nodes().items()
+            if not nodes[node].problem and not nodes[node].writable
+        ]
+    for name, tag in file.setpoints.items():
+        if tag.working is None:
+            found.append(
+                f"setpoints.{name}: without working, the DCS must make {tag.node} track the "
+                "setpoint in force while the agent is off, or enabling it will bump the loop"
+            )
+        step = resolution(max(map(abs, tag.limits)), nodes[tag.node].data_type)
+        if tag.max_rate * file.cycle.period < step:
+            found.append(
+                f"setpoints.{name}: one period at max_rate is less than a "
+                f"{nodes[tag.node].data_type} can show, so it may never move"
+            )
+    if setup.design is not None:
+        for name in setup.design.measurements:
+            slow = file.measurements[name].updates_every
+            if slow and slow > min(setup.design.ti_seconds):
+                found.append(
+                    f"measurements.{name}: it updates more slowly than the design's integral "
+                    "time, so the loop may oscillate"
+                )
+    return found

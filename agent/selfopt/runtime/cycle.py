@@ -1,0 +1,151 @@
+"""One cycle after its read: the pure step, the journal, then the writes."""
+
+import logging
+import time
+from collections.abc import Mapping
+
+from selfopt.control.law import Event, Past
+from selfopt.control.modes import Mode
+from selfopt.control.sample import Decision, Sample
+from selfopt.control.sensors import usable
+from selfopt.runtime.jobs import Worker
+from selfopt.runtime.journal.recall import recall_past, standing_shed
+from selfopt.runtime.journal.writer import Journal, JournalFault
+from selfopt.runtime.link import Link, Outcome, Result
+from selfopt.runtime.setup import Setup
+from selfopt.runtime.status import Status
+
+log = logging.getLogger("selfopt")
+UNSENT = "unsent"
+
+
+class Cycle:
+    """Owns the control state, and sees that no move is sent unrecorded or late."""
+
+    def __init__(self, journal: Journal, status: Status) -> None:
+        self._journal, self._status = journal, status
+        self.worker = Worker()
+        self._unsent = False
+        self._refusals: dict[str, str] = {}
+        with journal.reading() as reader:
+            shed_for = standing_shed(reader)
+        self.state = status.setup.controller.start(self._recall(status.setup), shed_for)
+        journal.configure(status.setup, "start", shed_for)
+
+    def adopt(self, setup: Setup) -> None:
+        self.state = setup.controller.adopt(self.state, self._recall(setup))
+        self.worker.forget()
+        self._journal.configure(setup, "reload", self.state.modes.shed_for)
+        self._status.setup = setup
+
+    def _recall(self, setup: Setup) -> list[Past]:
+        with self._journal.reading() as reader:
+            return recall_past(reader, setup.controller, before=reader.extent()[1] + 1)
+
+    def disconnected(self, now: float, why: str) -> None:
+        """Recorded once for each cause, however many attempts to connect it foils."""
+        if (self.state.modes.mode, self.state.modes.reason) != (Mode.DISCONNECTED, why):
+            self._decide(Sample(now, None, fault=why))
+
+    async def run(self, link: Link, sample: Sample, began: float) -> tuple[Decision, bool]:
+        """The decision, and whether its beat landed. `began` is when the read was sent."""
+        status, file = self._status, self._status.setup.file
+        # An answer is kept until the law can run and take it.
+        solved = None if sample.time == self.state.time else self.worker.collect()
+        sample = sample._replace(fault=status.journal_fault, unsent=self._unsent, solved=solved)
+        decision, number = self._decide(sample)
+        if decision.proposal.job is not None:
+            self.worker.start(decision.proposal.job)
+
+        moves = {file.setpoints[name].node: value for name, value in decision.moves.items()}
+        handshake: dict[str, float] = {}
+        if file.handshake.active and decision.active is not None:
+            handshake[file.handshake.active] = decision.active
+        if decision.beat is not None:
+            handshake[file.handshake.heartbeat] = decision.beat
+
+        outcomes: dict[str, Outcome] = {}
+        late = time.monotonic() - began > (file.cycle.deadline or file.plant.timeout)
+        self._unsent = late or number is None
+        if late and (moves or handshake):
+            status.missed_cycles += 1
+            self.announce(Event("cycle", "a cycle passed its deadline and wrote nothing", True))
+        elif not late:
+            if moves and number is not None:
+                outcomes |= await link.write(moves)
+            # A beat says that all is well, which is not known after a lost answer.
+            if handshake and all(o.result is not Result.UNKNOWN for o in outcomes.values()):
+                outcomes |= await link.write(handshake)
+        self._account(decision, number, outcomes)
+
+        status.cycles += 1
+        status.last_cycle = time.time()
+        if not (self._unsent or self.state.troubled):
+            status.last_good_cycle = status.last_cycle
+        for listener in status.on_cycle:
+            listener(time.monotonic() - began)
+        beat = outcomes.get(file.handshake.heartbeat)
+        return decision, beat is not None and beat.result is Result.GOOD
+
+    def _decide(self, sample: Sample) -> tuple[Decision, int | None]:
+        """The step's decision, and its number in the journal if it could be recorded."""
+        status, wall = self._status, time.time()
+        self.state, decision = status.setup.controller.step(self.state, sample)
+        cost_node = status.setup.file.cycle.cost
+        status.cost = usable(sample.readings[cost_node]) if cost_node and sample.readings else None
+        if decision.mode is not status.decision.mode:
+            status.mode_since = wall
+        status.decision, status.cycle_time = decision, sample.time
+        for event in decision.events:
+            _log(event)
+        try:
+            number = self._journal.record(wall, sample, decision, self.state.modes, status.cost)
+        except JournalFault as fault:
+            self._journal_failed(fault)
+            return decision, None
+        if status.journal_fault:
+            status.journal_fault = ""
+            self.announce(Event("journal", "the journal can be written again"))
+        return decision, number
+
+    def _account(
+        self, decision: Decision, number: int | None, outcomes: Mapping[str, Outcome]
+    ) -> None:
+        file = self._status.setup.file
+        results: dict[str, tuple[str, str]] = {}
+        for name in decision.moves:
+            node = file.setpoints[name].node
+            results[node] = outcomes.get(node, (UNSENT, ""))
+            self._status.writes[name, str(results[node][0])] += 1
+        if file.handshake.active and decision.active is not None:
+            results[file.handshake.active] = outcomes.get(file.handshake.active, (UNSENT, ""))
+        if results and number is not None:
+            try:
+                self._journal.confirm(number, results)
+            except JournalFault as fault:
+                self._journal_failed(fault)
+        for node, (result, detail) in outcomes.items():
+            if result is Result.GOOD:
+                self._refusals.pop(node, None)
+            elif self._refusals.get(node) != (text := f"{result} ({detail})"):
+                self._refusals[node] = text
+                self.announce(Event("write", f"the write to {node}: {text}", alarm=True))
+
+    def announce(self, event: Event) -> None:
+        """Log and record something that happened outside the control step."""
+        _log(event)
+        try:
+            self._journal.note(time.time(), event)
+        except JournalFault as fault:
+            self._journal_failed(fault)
+
+    def _journal_failed(self, fault: JournalFault) -> None:
+        self._status.journal_faults += 1
+        if not self._status.journal_fault:
+            _log(Event("journal", f"{fault}. No move is made until it can.", alarm=True))
+        self._status.journal_fault = str(fault)
+
+
+def _log(event: Event) -> None:
+    level = logging.WARNING if event.alarm else logging.INFO
+    log.log(level, "%s", event.text, extra={"kind": event.kind})

@@ -1,0 +1,1 @@
+"""The journal: every cycle, write and event, in SQLite."""

@@ -1,0 +1,91 @@
+"""The journal's tables, and telling a journal from any other file."""
+
+import sqlite3
+from pathlib import Path
+
+from selfopt.errors import BadInput
+
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"SOPT")
+
+# `wall` is seconds since 1970. `time` is the control step's: the plant's clock, or a steady one.
+TABLES = f"""
+BEGIN;
+CREATE TABLE configurations (
+    id INTEGER PRIMARY KEY,
+    configuration_hash TEXT NOT NULL,
+    design_hash TEXT NOT NULL,
+    strategy TEXT NOT NULL,       -- JSON: the agent file's control tables
+    design TEXT NOT NULL,         -- JSON, or empty
+    nodes TEXT NOT NULL,          -- JSON: the order of cycles.readings
+    UNIQUE (configuration_hash, design_hash)
+);
+CREATE TABLE spans (              -- cycles that share a configuration and node types
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    cause TEXT NOT NULL,          -- start, reload, connect, or gap after a journal fault
+    configuration INTEGER NOT NULL REFERENCES configurations,
+    data_types TEXT NOT NULL,     -- JSON
+    shed_for TEXT NOT NULL,       -- a shed that stood when the span began
+    first_cycle INTEGER NOT NULL
+);
+CREATE TABLE cycles (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    span INTEGER NOT NULL REFERENCES spans,
+    wall REAL NOT NULL,
+    time REAL NOT NULL,
+    mode TEXT NOT NULL,
+    reason TEXT NOT NULL,
+    readings BLOB,                -- little-endian doubles; NULL while disconnected
+    detail TEXT NOT NULL          -- JSON: qualities, c, setpoints, advice; empty parts left out
+);
+CREATE TABLE writes (
+    cycle INTEGER NOT NULL REFERENCES cycles,
+    node TEXT NOT NULL,
+    setpoint TEXT NOT NULL,       -- empty for the handshake's active flag
+    previous REAL,
+    value REAL NOT NULL,
+    cause TEXT NOT NULL,
+    result TEXT NOT NULL,         -- intended, then good, refused, unknown or unsent
+    detail TEXT NOT NULL,
+    PRIMARY KEY (cycle, node)
+) WITHOUT ROWID;
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY,
+    wall REAL NOT NULL,
+    kind TEXT NOT NULL,
+    alarm INTEGER NOT NULL,
+    text TEXT NOT NULL
+);
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+def is_sqlite(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(16) == b"SQLite format 3\0"
+    except OSError:
+        return False
+
+
+def is_blank(database: sqlite3.Connection) -> bool:
+    return not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+
+
+def check_identity(database: sqlite3.Connection, path: Path) -> None:
+    if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+        raise BadInput(f"{path}: is not a selfopt journal, and was left as it is. Check the path.")
+    if (found := database.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
+        raise BadInput(
+            f"{path}: is a journal of format {found}, and this selfopt reads format {FORMAT}. "
+            "Upgrade selfopt."
+        )
+
+
+def damaged(path: Path, cause: object) -> BadInput:
+    return BadInput(
+        f"{path}: is damaged, or not a journal ({cause}). It was left as it is. "
+        "Move it aside, with its -wal file if there is one, and the agent starts a new journal."
+    )

@@ -1,0 +1,89 @@
+"""When cycles run: by the wall clock, or by the plant's."""
+
+import asyncio
+import random
+import time
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+
+from selfopt.runtime.connection import Connection
+from selfopt.runtime.jobs import Worker
+from selfopt.runtime.status import Status
+
+# Wall seconds. A lockstep plant waits this long for a solve, rather than race ahead of it.
+SOLVE_WAIT = 1.0
+SHORTEST_POLL, LONGEST_POLL = 0.002, 1.0
+
+
+async def pause(seconds: float, unless: asyncio.Event) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await unless.wait()
+
+
+async def by_wall_clock(connection: Connection, status: Status, interrupt: asyncio.Event) -> None:
+    """Cycle until `interrupt` is set or a cycle fails. A running cycle is never cancelled."""
+    period = status.setup.file.cycle.period
+    running = asyncio.Lock()
+    failures: list[Exception] = []
+    last_tick = time.monotonic()
+
+    async def tick() -> None:
+        nonlocal last_tick
+        async with running:
+            if interrupt.is_set():
+                return
+            began = time.monotonic()
+            # Counted from the gap: the scheduler merges late runs without a word.
+            status.missed_cycles += max(0, round((began - last_tick) / period) - 1)
+            last_tick = began
+            try:
+                await connection.tick()
+            except Exception as error:
+                failures.append(error)
+                interrupt.set()
+
+    await tick()
+    scheduler = AsyncIOScheduler(timezone=UTC)
+    # Two agents that start in the same instant would write the same beats and never notice each
+    # other. A random phase parts them before either has moved anything.
+    delay = period * random.uniform(1.0, 1.3) - (time.monotonic() - last_tick)
+    job = scheduler.add_job(
+        tick,
+        "interval",
+        seconds=period,
+        next_run_time=datetime.now(UTC) + timedelta(seconds=max(delay, 0.0)),
+        coalesce=True,
+        max_instances=1,
+        misfire_grace_time=None,
+    )
+    scheduler.start()
+    try:
+        while not interrupt.is_set():
+            await pause(min(period, LONGEST_POLL), interrupt)
+            if running.locked():
+                continue
+            if time.monotonic() - last_tick > 2 * period:
+                job.modify(next_run_time=datetime.now(UTC))  # the wall clock was set back
+            else:
+                status.mark_alive()  # between cycles, and none is overdue
+    finally:
+        scheduler.pause()
+        async with running:
+            scheduler.shutdown(wait=False)
+    if failures:
+        raise failures[0]
+
+
+async def by_plant_clock(connection: Connection, worker: Worker, interrupt: asyncio.Event) -> None:
+    """Poll the plant's clock until `interrupt` is set, less often the longer a cycle is away."""
+    while not interrupt.is_set():
+        was_solving = worker.busy
+        if idle := await connection.poll_clock():
+            await pause(min(max(idle / 10, SHORTEST_POLL), LONGEST_POLL), interrupt)
+        elif not was_solving:
+            give_up = time.monotonic() + SOLVE_WAIT
+            while worker.busy and time.monotonic() < give_up:
+                await asyncio.sleep(SHORTEST_POLL)

@@ -1,0 +1,168 @@
+"""The agent's own control step against a simulated DCS, in one process and on plant time."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from selfopt.control.reading import Reading
+from selfopt.control.sample import Sample
+from selfopt.errors import BadInput, SelfoptError
+from selfopt.files.quantities import SECONDS_PER
+from selfopt.files.schema import suggestion
+from selfopt.runtime import jobs
+from selfopt.runtime.fitness import describe_faults, node_faults
+from selfopt.runtime.link import NodeInfo
+from selfopt.runtime.setup import Setup, load_setup
+from selfopt.simulation.resting import at_rest
+from selfopt_sim import errors as simulator_errors
+from selfopt_sim.dcs import INSTANT, Dcs
+from selfopt_sim.runfile import load_run
+
+HOUR = 3600.0
+WATCHDOG_PERIODS = 3
+# Called with the DCS before each stretch of plant time, and once at the end.
+Observer = Callable[[Dcs], None]
+
+
+@dataclass(frozen=True)
+class RunResult:
+    hours: float
+    # Wall time of those hours alone, with the plant's code already loaded.
+    seconds: float
+    total_cost: float
+    # The mean cost rate once the final setpoints have settled, if the run file asks for it.
+    settled_cost: float | None
+    cost_unit: str
+    tripped: bool
+    limits_passed: tuple[str, ...]
+    writes: int
+    setpoints: dict[str, float]
+    # Plant hours, and the text of each of the agent's events.
+    events: list[tuple[float, str]]
+
+
+@contextmanager
+def simulator_errors_as_ours() -> Iterator[None]:
+    try:
+        yield
+    except simulator_errors.BadInput as error:
+        raise BadInput(str(error)) from error
+    except simulator_errors.SimulatorError as error:
+        raise SelfoptError(str(error)) from error
+
+
+class InProcessAgent:
+    """A job's answer comes in the next cycle, so that a run is repeatable."""
+
+    def __init__(self, setup: Setup, dcs: Dcs) -> None:
+        self.setup, self._dcs = setup, dcs
+        self._tags = {node: node.rpartition(";")[2].removeprefix("s=") for node in setup.reads}
+        nodes = {node: _describe(dcs, tag) for node, tag in self._tags.items()}
+        if faults := describe_faults(setup.file, node_faults(setup.file, nodes)):
+            raise BadInput("\n".join(f"{setup.path}: {fault}" for fault in faults))
+        self._data_types = {node: info.data_type for node, info in nodes.items()}
+        self._state = setup.controller.start()
+        self._solved: dict[str, Any] | None = None
+        self.writes = 0
+        self.events = [(0.0, warning) for warning in setup.warnings]
+
+    def cycle(self) -> None:
+        dcs, file, now = self._dcs, self.setup.file, self._dcs.plant.time
+        readings = {
+            node: Reading(float(value), status, now)
+            for node, (value, status) in zip(self._tags, dcs.read(self._tags.values()), strict=True)
+        }
+        sample = Sample(now, readings, self._data_types, solved=self._solved)
+        self._state, decision = self.setup.controller.step(self._state, sample)
+        job = decision.proposal.job
+        self._solved = None if job is None else jobs.answer(job)
+        self.events += [(now / HOUR, event.text) for event in decision.events]
+        for name, value in decision.moves.items():
+            self.writes += not dcs.write(self._tags[file.setpoints[name].node], value)
+        if file.handshake.active and decision.active is not None:
+            dcs.write(self._tags[file.handshake.active], decision.active)
+        if decision.beat is not None:
+            dcs.write(self._tags[file.handshake.heartbeat], decision.beat)
+
+    def rest(self) -> None:
+        self.setup = at_rest(self.setup, self._state)
+        self._state, self._solved = self.setup.controller.adopt(self._state), None
+
+
+def _describe(dcs: Dcs, name: str) -> NodeInfo:
+    if (tag := dcs.tags.get(name)) is None:
+        return NodeInfo(
+            problem=f"the simulated plant has no such tag: {suggestion(name, dcs.tags)}"
+        )
+    if tag.data_type == "String":
+        return NodeInfo(tag.data_type, problem="is text, not a number")
+    return NodeInfo(tag.data_type, tag.writable, unit=tag.unit)
+
+
+def simulate(
+    run: Path | str,
+    seed: int | None = None,
+    observe: Observer | None = None,
+    observe_every: float = 360.0,
+) -> RunResult:
+    """Play a run file. The operator enables its agent, if it has one, at the start.
+
+    `observe` is called in each of the agent's cycles or, with no agent, every `observe_every` s.
+    """
+    with simulator_errors_as_ours():
+        plan = load_run(run)
+        setup = load_setup(plan.agent) if plan.agent else None
+        period = setup.file.cycle.period if setup else observe_every if observe else None
+        plan.build(seed).advance(10.0)  # loads the compiled plant before the timing starts
+        dcs = plan.build(seed, WATCHDOG_PERIODS * period if period and setup else None)
+    plant, agent = dcs.plant, InProcessAgent(setup, dcs) if setup else None
+    if agent:
+        dcs.write("Agent.Enable", True)
+
+    def run_for(seconds: float) -> None:
+        end = plant.time + seconds
+        while (left := end - plant.time) > INSTANT and not plant.tripped:
+            if agent:
+                agent.cycle()
+            if observe:
+                observe(dcs)
+            dcs.advance(min(left, period or left))
+
+    with simulator_errors_as_ours():
+        began = time.perf_counter()
+        run_for(plan.duration)
+        seconds = time.perf_counter() - began
+        hours, total_cost = round(plant.time / HOUR, 9), plant.total_cost
+        writes, settled_cost = agent.writes if agent else 0, None
+        if plan.settle and not plant.tripped:
+            if agent:
+                agent.rest()
+            run_for(plan.settle.hold)
+            before = plant.total_cost
+            run_for(plan.settle.average)
+            if not plant.tripped:
+                settled_cost = mean_rate(
+                    plant.total_cost - before, plan.settle.average, plant.cost_unit
+                )
+        if observe:
+            observe(dcs)
+    return RunResult(
+        hours=hours,
+        seconds=seconds,
+        total_cost=total_cost,
+        settled_cost=settled_cost,
+        cost_unit=plant.cost_unit,
+        tripped=plant.tripped,
+        limits_passed=plant.limits_passed,
+        writes=writes,
+        setpoints={loop.name: plant.get(loop.name) for loop in plant.loops},
+        events=agent.events if agent else [],
+    )
+
+
+def mean_rate(amount: float, seconds: float, unit: str) -> float:
+    """In a unit such as "$/h"."""
+    return amount / seconds * SECONDS_PER[unit.partition("/")[2]]
