@@ -94,6 +94,6 @@ class Faults:
                 value = float(value) + fault.offset
             status = STATUS.get(kind, status)
             if fault.one_sample:
-                # It waits to be seen, so that a slow reader cannot miss it, and ends with that step.
+                # It waits to be seen, so a slow reader cannot miss it, and ends with that step.
                 fault.until = -math.inf
         return value, status

@@ -66,7 +66,7 @@ class PlantSettings(_Table):
 
 
 class Settle(_Table):
-    """After the run, the setpoints are held for `hold`; the cost is then averaged over `average`."""
+    """After the run, setpoints are held for `hold`; the cost is then averaged over `average`."""
 
     hold: Seconds
     average: Span

@@ -1,0 +1,3 @@
+from selfopt_sim.cli import main
+
+main()

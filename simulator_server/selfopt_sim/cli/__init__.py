@@ -1,0 +1,32 @@
+"""The `selfopt-sim` command. Its modules import nothing heavy until a command runs."""
+
+import logging
+import sys
+
+import typer
+
+from selfopt_sim.cli import operate, serve
+from selfopt_sim.errors import BadInput, SimulatorError
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="A simulated DCS over OPC UA, and its operator. Start with: selfopt-sim serve tep",
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        add_completion=False,
+        no_args_is_help=True,
+    )
+    app.command()(serve.serve)
+    operate.register(app)
+    return app
+
+
+def main() -> None:
+    # asyncua logs a traceback for each refused or vanished client; here those are routine.
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    try:
+        build_app()(prog_name="selfopt-sim")
+    except SimulatorError as error:
+        sys.stderr.write(f"error: {error}\n")
+        raise SystemExit(1 + isinstance(error, BadInput)) from None
