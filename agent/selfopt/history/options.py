@@ -1,6 +1,7 @@
 """What a user can say about a data file that the file itself leaves open."""
 
 import io
+from collections import Counter
 from datetime import datetime
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
@@ -78,3 +79,10 @@ class ReadOptions(Section):
         except (KeyError, ValueError, OSError):
             raise ValueError(f"{name!r} is unknown; write one such as Europe/Oslo or UTC") from None
         return name
+
+    @field_validator("names", "tags")
+    @classmethod
+    def _each_once(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if repeated := [name for name, count in Counter(names).items() if count > 1 or not name]:
+            raise ValueError(f"{repeated[0]!r} is blank or listed twice")
+        return names

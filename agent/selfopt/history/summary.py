@@ -13,7 +13,7 @@ CLIP = 4.0  # standard deviations; clipping there lowers a normal σ by only 0.0
 
 BIAS_WARNING = (
     "Noise is the scatter from sample to sample. History cannot reveal a sensor's bias, which is "
-    "usually the larger part of its static error, and compressed or averaged data understates noise."
+    "usually the larger part of its static error, and compressed data understates noise."
 )
 
 

@@ -1,0 +1,93 @@
+"""`selfopt history`: what a plant data file holds."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from selfopt.cli.history_options import with_read_options
+from selfopt.cli.output import JsonFlag, notice, print_json, print_table
+
+if TYPE_CHECKING:
+    from selfopt.history import History, ReadOptions, TagSummary
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(with_read_options(history))
+
+
+def history(
+    file: Annotated[Path, typer.Argument(help="CSV or other text, xlsx or Parquet.")],
+    reading: "ReadOptions",
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write what was read as a clean CSV.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Summarise a plant data file: count, gaps, mean, noise and frozen spells of each tag."""
+    from selfopt.errors import BadInput
+    from selfopt.history import read_history
+
+    if out is not None and out.exists() and file.exists() and out.samefile(file):
+        raise BadInput(f"--out: {out} is the file being read. Choose another name.")
+    report(read_history(file, reading), out, as_json)
+
+
+def report(record: "History", out: Path | None, as_json: bool) -> None:
+    from selfopt.history.summary import summarise
+
+    for text in record.notices:
+        notice(f"notice: {text}")
+    if out is not None:
+        _write(record, out)
+    summaries = summarise(record)
+    if not as_json:
+        _print_summary(record, summaries)
+        return
+    print_json(
+        {
+            "start": record.start.isoformat(),
+            "end": record.end.isoformat(),
+            "rows": len(record.times),
+            "period_seconds": record.period,
+            "tags": {tag: dataclasses.asdict(summary) for tag, summary in summaries.items()},
+        }
+    )
+
+
+def _write(record: "History", out: Path) -> None:
+    from selfopt.history.export import write_csv
+
+    rows = ([record.time_at(row), *values.tolist()] for row, values in enumerate(record.values))
+    write_csv(out, ["time", *record.tags], rows)
+
+
+def _print_summary(record: "History", summaries: "dict[str, TagSummary]") -> None:
+    from selfopt.files.quantities import format_duration
+    from selfopt.history.summary import BIAS_WARNING
+
+    def spells(count: int, longest: float) -> str:
+        return f"{count}, up to {format_duration(longest)}" if count else "0"
+
+    def shown(text: str) -> str:
+        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+    spacing = f", usually {format_duration(record.period)} apart" if record.period else ""
+    print(f"{record.start} to {record.end}: {len(record.times):,} rows{spacing}")
+    print_table(
+        ["tag", "unit", "count", "missing", "mean", "noise", "gaps", "frozen", "held for"],
+        [
+            [
+                *(shown(tag), shown(s.unit or "-"), s.count, s.missing, s.mean, s.noise),
+                spells(s.gaps, s.longest_gap_seconds),
+                spells(s.frozen_spells, s.longest_frozen_seconds),
+                format_duration(s.hold_seconds) if s.hold_seconds else None,
+            ]
+            for tag, s in summaries.items()
+        ],
+    )
+    for tag, summary in summaries.items():
+        if common := list(summary.status_words.items())[:5]:
+            print(shown(f"{tag} missing: " + ", ".join(f"{word} × {n}" for word, n in common)))
+    print(BIAS_WARNING)

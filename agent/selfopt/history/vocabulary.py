@@ -1,0 +1,96 @@
+"""The words that historians and spreadsheets put in headers and in place of values."""
+
+import re
+
+STATUS_WORDS = (
+    *("bad input", "i/o timeout", "no data", "bad", "bad data", "calc failed", "comm fail"),
+    *("configure", "intf shut", "shutdown", "pt created", "arc off-line", "not connect"),
+    *("scan off", "out of serv", "under range", "over range", "no sample", "no result"),
+)
+STATES = {
+    **dict.fromkeys(("true", "on", "active", "open", "running", "yes", "enabled"), 1.0),
+    **dict.fromkeys(("false", "off", "inactive", "closed", "stopped", "no", "disabled"), 0.0),
+}
+
+_TIME = re.compile(
+    r"(?:local|utc|gmt|sample|event|source|server|start|elapsed|sim|plant|iptrend|epoch|unix|excel)?"
+    r"(?:time(?:stamp)?s?|datetime|date|datum|zeit(?:stempel|punkt)?|uhrzeit|datumzeit|tid|tijd"
+    r"|fecha|hora|fechahora|tiempo|heure|horodatage|temps|dato|tstamp|ts|epoch|elapsed|дата|время"
+    r"|时间|日時|時刻)(?:utc|local|gmt|[mun]?s|sec(?:ond)?s?|min(?:ute)?s?|h|hr|hours?|d|days?)?"
+)
+_TIME_UNITS = {
+    "ms": "ms|millis|milliseconds?",
+    "s": "s|secs?|seconds?",
+    "min": "min|mins|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+}
+_TAG = re.compile(
+    r"(?:pi|historian)?(?:tag|point|item|variable|signal|sensor|channel|node)s?(?:name|id|path)?s?"
+    r"|names?|path|messstelle|measurement|parameter"
+)
+_VALUE = re.compile(
+    r"(?:float|int|double|num|numeric|iptrend|string|v)?values?|val|wert|valeur|valor"
+)
+_UNIT = re.compile(r"(?:ip)?(?:eng|engineering)?units?(?:ofmeasure)?|uom|eu|einheit|unité|unidad")
+_DESCRIPTION = re.compile(r"(?:ip)?desc(?:ription|riptor)?s?|beschreibung|comments?|type|min|max")
+QUALITY_WORDS = "(?:opc|iptrend|data)?(?:quality(?:detail|code)?|q?status(?:code)?)|dataintegrity"
+_SUMMARY = re.compile(
+    r"(?:grand)?totals?|summe?|average|avg|mean|min(?:imum)?|max(?:imum)?|count|stdev"
+)
+_UNIT_TEXT = re.compile(
+    r"(?i)[\[(].*[\])]|.*[%°℃].{0,8}|-|deg ?\w|[kmµ]?(?:pa|bar|psi|w|v|g)[ga]?|ppm\w?|rpm|hz|mm|k|c"
+    r"|m[3³]?|kscmh|gpm|[a-z³µ]{1,5}[23]?/(?:s|min|h|hr|d|m[3³]|kg|l|t|mol)"
+)
+
+
+def plain(text: str) -> str:
+    """A header without case, punctuation or a part in brackets."""
+    return re.sub(r"[\[(].*[\])]|[\W_]", "", text.casefold())
+
+
+def names_time(text: str) -> bool:
+    return bool(_TIME.fullmatch(plain(text))) or plain(text) in ("seconds", "minutes", "hours")
+
+
+def names_tag(text: str) -> bool:
+    return bool(_TAG.fullmatch(plain(text)))
+
+
+def names_value(text: str) -> bool:
+    return bool(_VALUE.fullmatch(plain(text)))
+
+
+def names_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(plain(text)))
+
+
+def names_description(text: str) -> bool:
+    return bool(_DESCRIPTION.fullmatch(plain(text)))
+
+
+def names_quality(text: str) -> bool:
+    return bool(re.fullmatch(QUALITY_WORDS + "|qualität|qual", plain(text)))
+
+
+def names_summary(text: str) -> bool:
+    return bool(_SUMMARY.fullmatch(plain(text)))
+
+
+def is_unit(text: str) -> bool:
+    return len(text) <= 20 and bool(_UNIT_TEXT.fullmatch(text))
+
+
+def unit_in(name: str) -> str | None:
+    """The unit in a header such as "TI101 [degC]"."""
+    match = re.search(r"\S\s*[\[(]([^\[\]()]*[^\[\]()\d][^\[\]()]*)[\])]$", name[-60:])
+    return match[1] if match else None
+
+
+def time_unit_in(text: str) -> str | None:
+    """The unit of a column of elapsed time, from a header such as "Time (h)" or "time_s"."""
+    words = re.findall(r"[^\W_]+", text.casefold())
+    units = (
+        unit for unit, forms in _TIME_UNITS.items() if words and re.fullmatch(forms, words[-1])
+    )
+    return next(units, None)
