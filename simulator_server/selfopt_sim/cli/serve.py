@@ -104,8 +104,8 @@ def serve(
     from selfopt_sim.opcua.server import address_of
 
     address, security = address_of(host), None
-    if password_file and not user:
-        raise BadInput("--password-file needs --user.")
+    if not user and (password_file or user is not None):
+        raise BadInput("give --user a name.")
     if certificate:
         if bool(trust) == trust_any_client:
             raise BadInput("with --certificate, give either --trust PATH or --trust-any-client.")
