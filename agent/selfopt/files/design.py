@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -66,14 +66,26 @@ class Fallback(Combination):
     format: Format = 1
     without: str | None = None
     # Accepted so that a whole design can be pasted in as a fallback.
+    held: list[Any] = Field(default_factory=list)
     fallbacks: list[Any] = Field(default_factory=list, max_length=0)
     provenance: dict[str, Any] = Field(default_factory=dict)
+
+
+class HeldLimit(Section):
+    """An active limit that the design takes to be held at `value`, by the plant's own loops."""
+
+    name: str
+    side: Literal["min", "max"]
+    value: Number
+    # The input that holding it uses up.
+    input: str
 
 
 class Design(Combination):
     """The contents of design.json."""
 
     format: Format
+    held: list[HeldLimit] = Field(default_factory=list)
     fallbacks: list[Fallback] = Field(default_factory=list)
     provenance: dict[str, Any] = Field(default_factory=dict)
 

@@ -1,0 +1,74 @@
+"""selfopt design: from a study to design.json and its report."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from selfopt.cli import solving
+from selfopt.cli.output import JsonFlag, print_json, print_table
+
+if TYPE_CHECKING:
+    from selfopt.design.result import DesignResult
+
+
+def register(app: typer.Typer) -> None:
+    @app.command()
+    def design(
+        study: solving.StudyArgument,
+        out: Annotated[
+            Path, typer.Option(metavar="DIR", help="The folder for design.json and report.html.")
+        ],
+        workers: solving.WorkersOption = None,
+        scheduler: solving.SchedulerOption = None,
+        cache: solving.CacheOption = None,
+        no_cache: solving.NoCacheFlag = False,
+        as_json: JsonFlag = False,
+    ) -> None:
+        """Choose measurements, combine and tune them, and score the result."""
+        from selfopt.design.study import load_study
+        from selfopt.reports.design import DESIGN_FILE, REPORT_FILE, write_design
+
+        resources = solving.resources(workers, scheduler, cache, no_cache)
+        with solving.solving(resumable=not no_cache) as progress:
+            result = write_design(load_study(study), out, resources=resources, progress=progress)
+        if as_json:
+            print_json(
+                {
+                    "design": str(out / DESIGN_FILE),
+                    "report": str(out / REPORT_FILE),
+                    "inputs": result.inputs,
+                    "measurements": result.design.measurements,
+                    "predicted": result.design.predicted,
+                    "warnings": result.warnings,
+                    "solves_reused": result.solves_reused,
+                }
+            )
+        else:
+            _print_summary(result)
+            print(f"Wrote {out / DESIGN_FILE} and {out / REPORT_FILE}")
+        solving.print_notes(result.warnings, result.solves_reused)
+
+
+def _print_summary(result: "DesignResult") -> None:
+    from selfopt.reports.design import figure
+
+    unit = f" {result.study.cost_unit}".rstrip()
+    compared = [("this design", result.scored), ("today", result.today), *result.candidates.items()]
+    print_table(
+        ["Held", "Variables", "Mean, perfect sensors", "Mean, biased", "Worst, biased"],
+        [
+            [
+                name,
+                ", ".join(s.policy.names),
+                *map(figure, (s.perfect.mean, s.biased.mean, s.biased.worst)),
+            ]
+            for name, s in compared
+        ],
+        f"Loss on {len(result.scored.biased.outcomes)} unseen scenarios" + (unit and f",{unit}"),
+    )
+    if result.saving is not None:
+        print(
+            f"The design saves {figure(result.saving)}{unit}, "
+            f"or {figure(result.yearly_saving)} {result.study.yearly[1]}."
+        )

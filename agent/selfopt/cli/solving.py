@@ -1,0 +1,63 @@
+"""The options of the commands that run a study's model."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from selfopt.cli.output import Progress, notice, progress_bars
+from selfopt.errors import BadInput
+
+if TYPE_CHECKING:
+    from selfopt.design.solver import Resources
+
+StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
+WorkersOption = Annotated[
+    int | None,
+    typer.Option(
+        min=1, max=61, help="Processes to use. Default: one a core, if the model is slow."
+    ),
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run the solves on this Dask scheduler.")
+]
+CacheOption = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Keep finished solves here. Default: your cache folder."),
+]
+NoCacheFlag = Annotated[bool, typer.Option("--no-cache", help="Neither reuse nor keep solves.")]
+
+
+def resources(
+    workers: int | None, scheduler: str | None, cache: Path | None, no_cache: bool
+) -> "Resources":
+    from selfopt.design.cache import user_cache_folder
+    from selfopt.design.solver import Resources
+
+    if workers and scheduler:
+        raise BadInput("give --workers or --scheduler, not both")
+    if cache and no_cache:
+        raise BadInput("give --cache or --no-cache, not both")
+    return Resources(workers, None if no_cache else cache or user_cache_folder(), scheduler)
+
+
+@contextmanager
+def solving(resumable: bool) -> Iterator[Progress]:
+    """Progress bars, with whatever the model prints kept off stdout."""
+    try:
+        with progress_bars() as progress, redirect_stdout(sys.stderr):
+            yield progress
+    except KeyboardInterrupt:
+        kept = " Finished solves are kept: run the command again to resume." if resumable else ""
+        notice(f"Interrupted.{kept}")
+        raise typer.Exit(130) from None
+
+
+def print_notes(warnings: list[str], solves_reused: int) -> None:
+    if solves_reused:
+        notice(f"{solves_reused} solves came from the cache; --no-cache repeats them.")
+    for warning in warnings:
+        notice(f"warning: {warning}")

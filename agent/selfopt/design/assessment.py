@@ -1,0 +1,212 @@
+"""Step 1: what holding today's variables loses, and so the most that a retrofit can earn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from selfopt.design.problem import Point, Problem
+from selfopt.design.reference import Reference
+from selfopt.design.scenarios import Scenarios, to_assess, with_scenarios
+from selfopt.design.scoring import Bench, Outcome, Policy, Score, constant_policy, some
+from selfopt.design.solver import Progress, Resources, Solver
+from selfopt.design.study import Scenario, Study
+
+# A mean loss below this share of the cost is hardly worth a retrofit.
+_SMALL_LOSS = 1e-3
+
+
+@dataclass(frozen=True)
+class Held:
+    """How one set of constant variables fares."""
+
+    policy: Policy
+    score: Score
+    # At the nominal disturbances, with one variable off by its error: (name, offset, outcome).
+    implementation: list[tuple[str, float, Outcome]]
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "setpoints": dict(zip(self.policy.names, self.policy.setpoint.tolist(), strict=True)),
+            "mean_loss": self.score.mean,
+            "worst_loss": self.score.worst,
+            "scenarios_left_out": len(self.score.left_out),
+            "implementation_error": [
+                {"variable": name, "offset": offset} | outcome.as_dict()
+                for name, offset, outcome in self.implementation
+            ],
+        }
+
+
+@dataclass(frozen=True)
+class Assessment:
+    study: Study
+    problem: Problem
+    nominal: Point
+    free_inputs: list[str]
+    scenarios: Scenarios
+    optima: list[Point]
+    today: Held
+    candidates: dict[str, Held]
+    back_off_cost: float | None
+    warnings: list[str]
+    solves_reused: int
+
+    @property
+    def mean_loss(self) -> float | None:
+        return self.today.score.mean
+
+    @property
+    def yearly_value(self) -> float | None:
+        return None if self.mean_loss is None else self.mean_loss * self.study.yearly[0]
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `selfopt assess --json` prints."""
+        scenarios = [
+            {
+                "name": name,
+                "probability": float(self.scenarios.probability[index]),
+                "disturbances": dict(
+                    zip(self.problem.disturbances, self.scenarios.d[index].tolist(), strict=True)
+                ),
+                **describe_optimum(self.problem, self.optima[index]),
+                **self.today.score.outcomes[index].as_dict(),
+                "candidates": {
+                    key: held.score.outcomes[index].as_dict()
+                    for key, held in self.candidates.items()
+                },
+            }
+            for index, name in enumerate(self.scenarios.names)
+        ]
+        return {
+            "scenarios": scenarios,
+            "nominal": describe_optimum(self.problem, self.nominal),
+            "free_inputs": self.free_inputs,
+            "today": self.today.as_dict(),
+            "candidates": {key: held.as_dict() for key, held in self.candidates.items()},
+            "mean_loss": self.mean_loss,
+            "yearly_value": self.yearly_value,
+            "cost_unit": self.study.cost_unit,
+            "back_off_cost": self.back_off_cost,
+            "warnings": self.warnings,
+            "solves_reused": self.solves_reused,
+        }
+
+
+def describe_optimum(problem: Problem, point: Point) -> dict[str, Any]:
+    if point.values is None:
+        return {"optimal_cost": None, "optimal_inputs": None, "active": None}
+    return {
+        "optimal_cost": float(point.values[problem.cost_row]),
+        "optimal_inputs": dict(zip(problem.inputs, point.values.tolist(), strict=False)),
+        "active": {problem.limits[i].name: problem.limits[i].side for i in point.active},
+    }
+
+
+def active_text(problem: Problem, active: tuple[int, ...]) -> str:
+    return ", ".join(str(problem.limits[index]) for index in active) or "none"
+
+
+def in_other_regions(bench: Bench) -> list[str]:
+    """The scenarios whose active limits differ from the nominal optimum's, each with its own."""
+    reference = bench.reference
+    return [
+        f"{name} (active: {active_text(reference.problem, best.active)})"
+        for name, best in zip(bench.scenarios.names, bench.optima, strict=True)
+        if best.values is not None and best.active != reference.active
+    ]
+
+
+def left_out_warnings(what: str, bench: Bench, score: Score) -> list[str]:
+    lost = [
+        f"{name} ({outcome.reason})"
+        for name, outcome, best in zip(
+            bench.scenarios.names, score.outcomes, bench.optima, strict=True
+        )
+        if best.values is not None and not outcome.counts
+    ]
+    if not lost:
+        return []
+    return [
+        f"{what} is infeasible or breaks a constraint in {len(lost)} of {len(score.outcomes)} "
+        f"scenarios, which its mean loss leaves out: {some(lost)}."
+    ]
+
+
+def assess(
+    study: Study,
+    *,
+    scenarios: Sequence[Scenario] | None = None,
+    resources: Resources | None = None,
+    progress: Progress | None = None,
+) -> Assessment:
+    """Optimise each scenario, and find the loss of today's variables and of each candidate.
+
+    `scenarios` replaces the study's own. The limits that are active at the nominal optimum are
+    held in every scenario, beside the variables in question.
+    """
+    study = with_scenarios(study, scenarios)
+    with Solver(study, resources, progress) as solver:
+        reference = Reference(solver)
+        policies = [constant_policy(reference, "today", study.today)]
+        policies += [
+            constant_policy(reference, f"candidates.{name}", candidate)
+            for name, candidate in study.candidates.items()
+        ]
+        bench = Bench.solve(reference, "Optimising the scenarios", to_assess(study))
+        scores = bench.score("Holding the variables", policies)
+        nominal = Point("ok", values=reference.values, active=reference.active)
+        today, *others = (
+            Held(policy, score, _implementation_losses(reference, nominal, policy))
+            for policy, score in zip(policies, scores, strict=True)
+        )
+        candidates = dict(zip(study.candidates, others, strict=True))
+        return Assessment(
+            study=study,
+            problem=solver.problem,
+            nominal=nominal,
+            free_inputs=reference.free_names,
+            scenarios=bench.scenarios,
+            optima=bench.optima,
+            today=today,
+            candidates=candidates,
+            back_off_cost=reference.back_off_cost(),
+            warnings=[*_warnings(bench, today.score, candidates), *solver.warnings],
+            solves_reused=solver.reused,
+        )
+
+
+def _implementation_losses(
+    reference: Reference, nominal: Point, policy: Policy
+) -> list[tuple[str, float, Outcome]]:
+    cases = [(k, sign * e) for k, e in enumerate(policy.errors.tolist()) if e for sign in (1, -1)]
+    if not cases:
+        return []
+    bench = Bench(reference, Scenarios(["nominal"], reference.d[None], np.ones(1)), [nominal])
+    shifted = [replace(policy, setpoint=policy.setpoint + off * policy.H[k]) for k, off in cases]
+    scores = bench.score("Adding implementation error", shifted)
+    return [
+        (policy.names[k], offset, score.outcomes[0])
+        for (k, offset), score in zip(cases, scores, strict=True)
+    ]
+
+
+def _warnings(bench: Bench, today: Score, candidates: dict[str, Held]) -> list[str]:
+    reference = bench.reference
+    warnings = bench.failure_warnings("scenarios")
+    if others := in_other_regions(bench):
+        warnings.append(
+            f"{len(others)} of {len(bench.optima)} scenarios have other active constraints than "
+            f"the nominal optimum, and each such set needs a design of its own: {some(others)}."
+        )
+    warnings += left_out_warnings("Holding today's variables", bench, today)
+    for name, held in candidates.items():
+        warnings += left_out_warnings(f"Candidate {name}", bench, held.score)
+    small = _SMALL_LOSS * abs(reference.values[reference.problem.cost_row])
+    if today.mean is not None and today.mean <= small and not today.left_out:
+        warnings.append(
+            f"Today's variables lose at most {_SMALL_LOSS:.1%} of the cost on average, so a "
+            "retrofit can earn little."
+        )
+    return warnings

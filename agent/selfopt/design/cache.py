@@ -1,0 +1,89 @@
+"""Finished solves on disk, so that a slow model's work survives an interruption."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import sqlite3
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from selfopt.design.problem import Array, Point, Problem, Task
+
+# Part of every file's name. Raise it when the layout or the solvers' answers change.
+_VERSION = 1
+_TABLES = """
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = NORMAL;
+CREATE TABLE IF NOT EXISTS probes (id INTEGER PRIMARY KEY, outputs TEXT);
+CREATE TABLE IF NOT EXISTS solves (probe INTEGER, key TEXT, point TEXT, PRIMARY KEY (probe, key));
+"""
+
+
+def user_cache_folder() -> Path:
+    if root := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(root) / "selfopt"
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "selfopt"
+
+
+def _digest(value: object) -> str:
+    def plain(item: object) -> object:
+        if isinstance(item, np.ndarray | np.generic):
+            return item.tolist()
+        if dataclasses.is_dataclass(item):
+            fields = dataclasses.fields(item)
+            return [type(item).__name__, *(getattr(item, field.name) for field in fields)]
+        return str(item)
+
+    return hashlib.sha256(json.dumps(value, default=plain).encode()).hexdigest()[:32]
+
+
+class Cache:
+    """One SQLite file for each version of a model and study.
+
+    `probe` is the model's answer at the start. It tells apart versions of a model that differ only
+    in something that the fingerprint cannot see, such as a flowsheet that was not declared.
+    """
+
+    def __init__(self, folder: Path, problem: Problem, fingerprint: str, probe: Array) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        name = f"solves-v{_VERSION}-{_digest([fingerprint, problem])}.db"
+        self._database = sqlite3.connect(folder / name, timeout=30)
+        self._database.executescript(_TABLES)
+        self._probe = self._identify(probe)
+
+    def _identify(self, probe: Array) -> int | None:
+        for number, outputs in self._database.execute("SELECT * FROM probes").fetchall():
+            if np.allclose(json.loads(outputs), probe, rtol=1e-6, atol=1e-12):
+                return int(number)
+        with self._database as database:
+            row = [json.dumps(probe.tolist())]
+            return database.execute("INSERT INTO probes (outputs) VALUES (?)", row).lastrowid
+
+    def get(self, task: Task) -> Point | None:
+        row = self._database.execute(
+            "SELECT point FROM solves WHERE probe = ? AND key = ?", (self._probe, _digest(task))
+        ).fetchone()
+        if row is None:
+            return None
+        status, reason, values, active = json.loads(row[0])
+        return Point(status, reason, np.array(values), tuple(active))
+
+    def put(self, solved: list[tuple[Task, Point]]) -> None:
+        """Keeps only what succeeded: a failure may be the simulator's bad day."""
+        rows = [
+            (
+                self._probe,
+                _digest(task),
+                json.dumps([p.status, p.reason, values.tolist(), p.active]),
+            )
+            for task, p in solved
+            if (values := p.values) is not None
+        ]
+        with self._database as database:
+            database.executemany("INSERT OR REPLACE INTO solves VALUES (?, ?, ?)", rows)
+
+    def close(self) -> None:
+        self._database.close()

@@ -1,0 +1,191 @@
+"""From a study to a validated, tuned design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from selfopt.design.assessment import in_other_regions, left_out_warnings
+from selfopt.design.local_model import build_local_model, magnitudes
+from selfopt.design.methods import bias_losses
+from selfopt.design.reference import Reference
+from selfopt.design.result import DesignResult, Ranked, Scored, Standby
+from selfopt.design.scenarios import generator, to_fit, to_rank, to_test, with_scenarios
+from selfopt.design.scoring import Bench, Policy, constant_policy, some
+from selfopt.design.selection import Choice, Selector
+from selfopt.design.solver import Progress, Resources, Solver
+from selfopt.design.study import Scenario, Study
+from selfopt.design.tuning import check_responses, tune
+from selfopt.errors import SelfoptError
+
+
+def design(
+    study: Study,
+    *,
+    scenarios: Sequence[Scenario] | None = None,
+    resources: Resources | None = None,
+    progress: Progress | None = None,
+) -> DesignResult:
+    """Select measurements, find H, tune it, and score it on scenarios that it has not seen.
+
+    `scenarios` replaces the study's own. Nothing is written; the result's `design` is the content
+    of design.json.
+    """
+    study = with_scenarios(study, scenarios)
+    if not study.measurements:
+        raise study.fault("measurements", "too few candidates; add a [measurements.NAME] table")
+    with Solver(study, resources, progress) as solver:
+        reference = Reference(solver)
+        _check_reference(reference)
+        return _design(reference)
+
+
+def _check_reference(reference: Reference) -> None:
+    study, held = reference.study, ", ".join(map(str, reference.held))
+    if reference.held and not study.design.hold_active:
+        inputs = [limit for limit in reference.held if limit.row < reference.count]
+        flat = [limit.name for limit in inputs if not reference.bends_up(limit.row)]
+        cause = f" The Hessian Juu is not positive definite in {flat[0]}." if flat else ""
+        raise study.fault(
+            f"inputs.{inputs[0].name}.limits"
+            if inputs
+            else f"constraints.{reference.held[0].name}",
+            f"the nominal optimum lies on a limit that is not being held: {held}.{cause} Widen "
+            "the limit or, if the plant holds it, set hold_active = true under [design]",
+        )
+    if not reference.free:
+        raise study.fault(
+            "inputs",
+            f"the active limits ({held}) use up every input. Holding them is already optimal, "
+            "and nothing is left to design",
+        )
+    if fault := reference.curvature_fault:
+        raise study.fault(
+            "inputs",
+            f"the Hessian Juu is not positive definite at the nominal optimum: {fault}. Remove an "
+            "input that the cost does not settle or, if the model is noisy, give it a larger step",
+        )
+    if not magnitudes(reference).any():
+        raise study.fault("disturbances", "none varies; give one a range, or list scenarios")
+    check_responses(reference)
+
+
+def _design(reference: Reference) -> DesignResult:
+    study, solver = reference.study, reference.solver
+    others = {"today": constant_policy(reference, "today", study.today)} | {
+        f"candidates.{name}": constant_policy(reference, f"candidates.{name}", candidate)
+        for name, candidate in study.candidates.items()
+    }
+    gsoc = study.design.method == "gsoc"
+    fitted = Bench.solve(reference, "Optimising the scenarios", to_fit(study)) if gsoc else None
+    model, warnings = build_local_model(reference, fitted)
+    selector = Selector(study, model, solver.progress)
+    ranking = _rank(reference, selector.shortlist(), warnings)
+    chosen = ranking[0].choice
+    spares = _fallbacks(selector, chosen.policy, solver.progress, warnings)
+    policies = [chosen.policy, *(choice.policy for choice in spares.values())]
+    tuning, *spare_tunings = tune(reference, policies)
+    curve = selector.curve()
+
+    test = Bench.solve(reference, "Optimising unseen scenarios", to_test(study))
+    draws = generator(study, "bias").standard_normal((len(test.optima), len(reference.values)))
+    compared = [chosen.policy, *others.values()]
+    perfect = test.score("Scoring with perfect sensors", compared)
+    biased = test.score("Scoring with biased sensors", compared + policies[1:], draws)
+    if biased[0].mean is None:
+        reasons = some([outcome.reason for _, outcome in biased[0].left_out], 1)
+        raise SelfoptError(f"{study.path}: the design works in no unseen scenario: {reasons}")
+    on_listed = [None] * len(compared)
+    if study.scenarios and not study.design.scenarios:
+        bench = fitted or Bench.solve(reference, "Optimising the scenarios", to_fit(study))
+        on_listed = bench.score("Scoring the listed scenarios", compared)  # type: ignore[assignment]
+    scored, today, *candidates = map(Scored, compared, perfect, biased, on_listed)
+    fallbacks = list(map(Standby, spares, spares.values(), spare_tunings, biased[len(compared) :]))
+
+    warnings += reference.step_warnings()
+    warnings += _validation_warnings(test, scored, today, chosen)
+    warnings += tuning.warnings
+    warnings += [
+        f"Fallback without {spare.without}: {warning}"
+        for spare in fallbacks
+        for warning in spare.tuning.warnings
+        if warning not in tuning.warnings
+    ]
+    return DesignResult(
+        study=study,
+        fingerprint=solver.fingerprint,
+        inputs=reference.free_names,
+        held=reference.held,
+        held_by=[reference.problem.inputs[i] for i in reference.used],
+        nominal=dict(zip(reference.problem.quantities, reference.values.tolist(), strict=True)),
+        back_off_cost=reference.back_off_cost(),
+        model=model,
+        screened=[model.names[row] for row in selector.screened],
+        curve=curve,
+        ranking=ranking,
+        tuning=tuning,
+        scored=scored,
+        today=today,
+        candidates=dict(zip(study.candidates, candidates, strict=True)),
+        fallbacks=fallbacks,
+        design_scenarios=len(fitted.optima) if fitted else 0,
+        failures=[
+            (name, best.status, best.reason)
+            for bench in (fitted, test)
+            if bench
+            for name, best in zip(bench.scenarios.names, bench.optima, strict=True)
+            if best.values is None
+        ],
+        warnings=[*warnings, *solver.warnings],
+        solves_reused=solver.reused,
+    )
+
+
+def _rank(reference: Reference, shortlist: list[Choice], warnings: list[str]) -> list[Ranked]:
+    """Orders the shortlist by its loss on the nonlinear model, in scenarios kept for this."""
+    if len(shortlist) == 1:
+        return [Ranked(shortlist[0], None, 0)]
+    bench = Bench.solve(reference, "Optimising the ranking scenarios", to_rank(reference.study))
+    warnings += bench.failure_warnings("ranking scenarios")
+    scores = bench.score("Ranking the best subsets", [choice.policy for choice in shortlist])
+    ranking = []
+    for choice, score in zip(shortlist, scores, strict=True):
+        loss = score.mean if reference.study.design.criterion == "average" else score.worst
+        if loss is not None:
+            # The expected cost of bias, not a draw of it: luck must not decide between near ties.
+            loss += float(bias_losses(choice.policy.H, reference.Juu, choice.policy.errors).sum())
+        ranking.append(Ranked(choice, loss, len(score.left_out)))
+    return sorted(ranking, key=lambda r: (r.left_out, np.inf if r.loss is None else r.loss))
+
+
+def _fallbacks(
+    selector: Selector, chosen: Policy, progress: Progress, warnings: list[str]
+) -> dict[str, Choice]:
+    if selector.settings.fallbacks == "none":
+        return {}
+    found = {}
+    for done, name in enumerate(chosen.names, start=1):
+        if choice := selector.fallback(chosen, name):
+            found[name] = choice
+        else:
+            warnings.append(f"There is no fallback without {name}: if it fails, the agent holds.")
+        progress("Searching for fallbacks", done, len(chosen.names))
+    return found
+
+
+def _validation_warnings(test: Bench, scored: Scored, today: Scored, chosen: Choice) -> list[str]:
+    warnings = test.failure_warnings("unseen scenarios")
+    if others := in_other_regions(test):
+        warnings.append(
+            f"{len(others)} of {len(test.optima)} unseen scenarios have their optimum on other "
+            f"limits than the design is for. They count in its loss: {some(others)}."
+        )
+    warnings += left_out_warnings("The design", test, scored.biased)
+    warnings += left_out_warnings("Holding today's variables", test, today.biased)
+    if (saving := scored.saving_over(today)) is not None and saving <= 0:
+        warnings.append("With biased sensors the design does no better than today's variables.")
+    if not chosen.proven:
+        warnings.append(
+            "The search reached design.time_limit, so a better subset may exist. Raise the limit "
+            "to be sure."
+        )
+    return warnings

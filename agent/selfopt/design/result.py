@@ -1,0 +1,181 @@
+"""All that a design run found, and the part of it that goes into design.json."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any
+
+from selfopt.design.local_model import LocalModel
+from selfopt.design.methods import bias_losses
+from selfopt.design.problem import Limit
+from selfopt.design.scoring import Policy, Score, weighted_mean
+from selfopt.design.selection import Choice
+from selfopt.design.study import Study
+from selfopt.design.tuning import Tuning
+from selfopt.files.design import Design, Fallback, HeldLimit
+
+
+@dataclass(frozen=True)
+class Ranked:
+    choice: Choice
+    # On the nonlinear model, with the expected cost of bias. None if there was nothing to rank.
+    loss: float | None
+    left_out: int
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A policy's losses on the unseen scenarios and, with perfect sensors, on the listed ones."""
+
+    policy: Policy
+    perfect: Score
+    biased: Score
+    listed: Score | None
+
+    def saving_over(self, other: "Scored") -> float | None:
+        """With biased sensors, over the scenarios in which both work."""
+        gained = other.biased.losses - self.biased.losses
+        return weighted_mean(gained, self.biased.scenarios.probability)
+
+    def as_dict(self) -> dict[str, Any]:
+        scores = {"perfect": self.perfect, "biased": self.biased, "listed": self.listed}
+        return {key: score.as_dict() for key, score in scores.items() if score}
+
+
+@dataclass(frozen=True)
+class Standby:
+    without: str
+    choice: Choice
+    tuning: Tuning
+    biased: Score
+
+
+@dataclass(frozen=True)
+class DesignResult:
+    study: Study
+    fingerprint: str
+    inputs: list[str]
+    held: list[Limit]
+    # The input that each held output constraint uses up.
+    held_by: list[str]
+    # Every quantity at the nominal optimum.
+    nominal: dict[str, float]
+    back_off_cost: float | None
+    model: LocalModel
+    screened: list[str]
+    curve: dict[int, Choice]
+    # The chosen subset is the first.
+    ranking: list[Ranked]
+    tuning: Tuning
+    scored: Scored
+    today: Scored
+    candidates: dict[str, Scored]
+    fallbacks: list[Standby]
+    design_scenarios: int
+    # Scenarios without an optimum: name, status and reason.
+    failures: list[tuple[str, str, str]]
+    warnings: list[str]
+    solves_reused: int
+
+    @property
+    def saving(self) -> float | None:
+        """Today's mean loss less the design's, on unseen scenarios with biased sensors."""
+        return self.scored.saving_over(self.today)
+
+    @property
+    def yearly_saving(self) -> float | None:
+        return None if self.saving is None else self.saving * self.study.yearly[0]
+
+    @property
+    def bias_losses(self) -> dict[str, float]:
+        """The loss when one sensor alone is off by its error."""
+        policy = self.scored.policy
+        losses = bias_losses(policy.H, self.model.Juu, policy.errors)
+        return dict(zip(policy.names, losses.tolist(), strict=True))
+
+    @cached_property
+    def design(self) -> Design:
+        """The content of design.json."""
+        holders = iter(self.held_by)
+        held = [
+            HeldLimit(
+                name=limit.name,
+                side=limit.side,
+                value=limit.target,
+                input=limit.name if limit.name in self.study.inputs else next(holders),
+            )
+            for limit in self.held
+        ]
+        fallbacks = [
+            Fallback(
+                **self._combination(spare.choice.policy, spare.tuning),
+                without=spare.without,
+                predicted={"local_loss": spare.choice.loss, "biased": spare.biased.as_dict()},
+                provenance={"tuning": spare.tuning.as_dict()},
+            )
+            for spare in self.fallbacks
+        ]
+        return Design(
+            format=1,
+            **self._combination(self.scored.policy, self.tuning),
+            held=held,
+            fallbacks=fallbacks,
+            predicted=self._predicted(),
+            provenance=self._provenance(),
+        )
+
+    def _combination(self, policy: Policy, tuning: Tuning) -> dict[str, Any]:
+        return {
+            "inputs": self.inputs,
+            "measurements": policy.names,
+            "H": policy.H.tolist(),
+            "setpoint": policy.setpoint.tolist(),
+            "kc": tuning.kc.tolist(),
+            "ti_seconds": tuning.ti.tolist(),
+            "Juu": self.model.Juu.tolist(),
+        }
+
+    def _predicted(self) -> dict[str, Any]:
+        return {
+            "cost_unit": self.study.cost_unit,
+            "local_loss": self.ranking[0].choice.loss,
+            **self.scored.as_dict(),
+            "today": self.today.as_dict(),
+            "candidates": {name: scored.as_dict() for name, scored in self.candidates.items()},
+            "saving": self.saving,
+            "yearly_saving": self.yearly_saving,
+            "bias_losses": self.bias_losses,
+            "ranking": [_subset(r.choice) | {"nonlinear_loss": r.loss} for r in self.ranking],
+            "by_size": [{"size": size} | _subset(choice) for size, choice in self.curve.items()],
+        }
+
+    def _provenance(self) -> dict[str, Any]:
+        """Holds no time and no path, so that the same study gives the same file."""
+        study, names = self.study, self.scored.policy.names
+        return {
+            "selfopt": version("selfopt"),
+            "study": study.path.name,
+            "study_sha256": hashlib.sha256(study.model_dump_json().encode()).hexdigest(),
+            "model": study.model,
+            "model_sha256": self.fingerprint,
+            "method": study.design.method,
+            "criterion": study.design.criterion,
+            "seed": study.design.seed,
+            "design_scenarios": self.design_scenarios,
+            "test_scenarios": len(self.scored.biased.outcomes),
+            "nominal": {name: self.nominal[name] for name in [*study.inputs, study.cost, *names]},
+            "Gy": self.model.Gy[[self.model.names.index(name) for name in names]].tolist(),
+            "back_off_cost": self.back_off_cost,
+            "constant_candidates": self.screened,
+            "failed_scenarios": [
+                {"scenario": name, "status": status, "reason": reason}
+                for name, status, reason in self.failures
+            ],
+            "tuning": self.tuning.as_dict(),
+            "warnings": self.warnings,
+        }
+
+
+def _subset(choice: Choice) -> dict[str, Any]:
+    return {"measurements": choice.policy.names, "local_loss": choice.loss, "proven": choice.proven}

@@ -1,0 +1,66 @@
+"""The design report, and the call that writes it beside design.json."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from selfopt.design.procedure import design
+from selfopt.design.result import DesignResult
+from selfopt.design.solver import Progress, Resources
+from selfopt.design.study import Scenario, Study
+from selfopt.errors import BadInput
+from selfopt.files.design import save_design
+from selfopt.files.quantities import format_duration
+from selfopt.files.text import write_atomically
+
+DESIGN_FILE, REPORT_FILE = "design.json", "report.html"
+
+
+def write_design(
+    study: Study,
+    folder: str | Path,
+    *,
+    scenarios: Sequence[Scenario] | None = None,
+    resources: Resources | None = None,
+    progress: Progress | None = None,
+) -> DesignResult:
+    """Design, then write design.json and report.html into `folder`.
+
+    Earlier files are replaced only once both new ones are ready, and each in one step.
+    """
+    folder = Path(folder)
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise BadInput(f"{existing}: is not a folder that can be written to; choose another")
+    result = design(study, scenarios=scenarios, resources=resources, progress=progress)
+    content, page = result.design, design_page(result)
+    write_atomically(folder / REPORT_FILE, page)
+    save_design(content, folder / DESIGN_FILE)
+    return result
+
+
+def figure(value: float | None) -> str:
+    """Three significant digits, without an exponent for sums of money."""
+    if value is None:
+        return "-"
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if 100 <= abs(rounded) < 1e12 else f"{rounded:.3g}"
+
+
+def design_page(result: DesignResult) -> str:
+    # Imported late: matplotlib is slow to load, and a study with a fault never needs it.
+    from selfopt.reports import design_charts
+    from selfopt.reports.page import render
+
+    return render(
+        "design.html",
+        result=result,
+        study=result.study,
+        design=result.design,
+        unit=result.study.cost_unit,
+        figure=figure,
+        duration=format_duration,
+        size_chart=design_charts.loss_by_size(result),
+        scenario_chart=design_charts.loss_by_scenario(result),
+        tuning_chart=design_charts.tuning(result),
+    )
