@@ -98,7 +98,7 @@ class TennesseeEastman:
 
     def pv(self, loop: str) -> float:
         i = _PV_INDEX[loop]
-        return self._shown.item(i) if i < len(XMEAS) else self._command.item(i - len(XMEAS))  # type: ignore[no-any-return]
+        return float(self._shown[i] if i < len(XMEAS) else self._command[i - len(XMEAS)])
 
     def windup(self, loop: str) -> tuple[bool, bool]:
         band = _SATURATION_BAND if _PV_INDEX[loop] < len(XMEAS) else 0.0

@@ -26,7 +26,6 @@ NOMINAL = {
     "Agitator": 100.0,
     "Kinetics": 1.0,
 }
-_MIDDLE = {name: (SETPOINTS[name].low + SETPOINTS[name].high) / 2 for name in INPUTS}
 # A manual valve may be this far beyond its travel, so that central differences work at a limit.
 _OVERTRAVEL = 1.0
 _ITERATIONS = 100
@@ -77,20 +76,19 @@ def settle(v: Mapping[str, float]) -> Record:
     check_names(v)
     if missing := [name for name in INPUTS if name not in v]:
         raise BadInput(f"the Tennessee Eastman model needs a value for {', '.join(missing)}")
-    for guess in (_typical_state(), _BASE_CASE):
-        problem = _problem(guess, v)
-        if solve(problem.base, _ITERATIONS):
-            _check_reachable(problem["process"])
-            return problem
-    wanted = ", ".join(f"{name} = {value:g}" for name, value in v.items())
-    raise NoSteadyState(f"no steady state was found for {wanted}")
+    problem = _problem(v)
+    if not solve(problem.base, _ITERATIONS):
+        wanted = ", ".join(f"{name} = {value:g}" for name, value in v.items())
+        raise NoSteadyState(f"no steady state was found for {wanted}")
+    _check_reachable(problem["process"])
+    return problem
 
 
 def base_case() -> Record:
     """A `PROBLEM` whose process stands at the base case."""
     steam, recycle, agitator = (_BASE_CASE[BALANCES + j] for j in MANUAL_VALVES)
     manual = {"SteamValve": steam, "RecycleValve": recycle, "Agitator": agitator}
-    problem = _problem(_BASE_CASE, manual)
+    problem = _problem(manual)
     solve(problem.base, 0)
     return problem
 
@@ -107,19 +105,14 @@ def _optimal_inputs() -> tuple[float, ...]:
     def cost(inputs: Array) -> float:
         return steady_state(dict(zip(INPUTS, inputs, strict=True)))["Cost"]
 
-    return tuple(minimize(cost, list(_MIDDLE.values()), method="BFGS", jac="3-point").x)
+    middle = [(SETPOINTS[name].low + SETPOINTS[name].high) / 2 for name in INPUTS]
+    return tuple(minimize(cost, middle, method="BFGS", jac="3-point").x)
 
 
-@cache
-def _typical_state() -> tuple[float, ...]:
-    problem = _problem(_BASE_CASE, _MIDDLE)
-    solve(problem.base, _ITERATIONS)
-    return tuple(problem["process"]["state"]["all"].tolist())
-
-
-def _problem(state: tuple[float, ...], v: Mapping[str, float]) -> Record:
+def _problem(v: Mapping[str, float]) -> Record:
+    # Always from the base case: no call depends on the last, and no nearer guess proved as safe.
     problem = zeroed(PROBLEM)
-    problem["process"]["state"]["all"] = state
+    problem["process"]["state"]["all"] = _BASE_CASE
     settings = problem["settings"]["all"]
     for name, value in {**NOMINAL, **v}.items():
         settings[SLOTS[name]] = value

@@ -68,7 +68,7 @@ def solve(box: Record, iterations: int) -> bool:
             if not relative < np.inf:
                 return False
             change = max(change, relative)
-        # A Jacobian costs as much as twenty steps, so one is kept while it serves well.
+        # A new Jacobian costs many steps, so one is kept while it serves well.
         if not stale and change > max(_GOOD_CONTRACTION * last_change, _TOLERANCE):
             stale = True
             continue
