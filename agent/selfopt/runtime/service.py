@@ -1,13 +1,18 @@
-"""The agent as a process: signals, and the monitoring port beside it."""
+"""The agent as a process: signals, systemd, and the monitoring port beside it."""
 
 import asyncio
+import logging
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AsyncExitStack, contextmanager
 
+from selfopt.errors import BadInput
 from selfopt.runtime.agent import Agent
 from selfopt.runtime.setup import Setup
 from selfopt.runtime.status import Status
+from selfopt.runtime.systemd import notifying_systemd
+
+log = logging.getLogger("selfopt")
 
 
 async def serve(
@@ -22,9 +27,24 @@ async def serve(
 
     agent.status.on_cycle.append(stop_when_done)
     stops = dict.fromkeys(("SIGTERM", "SIGINT", "SIGBREAK"), agent.stop)
-    with _handling(stops | {"SIGHUP": lambda: agent.reload(load)}):
+    async with AsyncExitStack() as stack:
+        stack.enter_context(_handling(stops | {"SIGHUP": lambda: agent.reload(load)}))
+        await _open_monitoring(agent.status, stack)
+        stack.enter_context(notifying_systemd(agent.status))
         await agent.run()
     return agent.status
+
+
+async def _open_monitoring(status: Status, stack: AsyncExitStack) -> None:
+    if (settings := status.setup.file.monitoring) is None:
+        return
+    from selfopt.runtime.monitoring import monitor  # an agent without it is spared the memory
+
+    try:
+        url = await stack.enter_async_context(monitor(status, settings.listen))
+    except BadInput as error:
+        raise BadInput(f"{status.setup.path}: monitoring.listen: {error}") from error
+    log.info("status page and metrics at %s", url, extra={"kind": "monitoring"})
 
 
 @contextmanager

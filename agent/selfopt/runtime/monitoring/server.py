@@ -1,0 +1,162 @@
+"""The HTTP server, on a thread and an event loop of its own."""
+
+import asyncio
+import errno
+import logging
+import socket
+import threading
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Future
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from selfopt.errors import BadInput
+from selfopt.runtime.agent_file import split_address
+from selfopt.runtime.monitoring.metrics import CONTENT_TYPE, Metrics
+from selfopt.runtime.monitoring.observer import Observer
+from selfopt.runtime.monitoring.restraint import Budget, Reused
+from selfopt.runtime.status import Status
+
+log = logging.getLogger("selfopt")
+# For aiohttp, which would log a traceback for each malformed request.
+_SILENT = logging.Logger("selfopt.http", logging.CRITICAL)
+
+# Readers must leave the agent the file descriptors that it needs to reconnect.
+MAX_CONNECTIONS = 128
+HEADERS = {
+    "Cache-Control": "no-store",
+    "X-Content-Type-Options": "nosniff",
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'",
+}
+
+
+@asynccontextmanager
+async def monitor(status: Status, listen: str) -> AsyncIterator[str]:
+    """Serve an agent's status at HOST:PORT and yield the URL. Port 0 picks a free one.
+
+    Enter it before the agent runs. Raises `BadInput` if the address cannot be had.
+    """
+    observer = Observer(status)
+    with _bind(listen) as listener, observer.listening():
+        url = _url(listener)
+        started: Future[Callable[[], object]] = Future()
+        thread = threading.Thread(
+            target=lambda: asyncio.run(_serve(observer, listener, started)),
+            name="monitoring",
+            daemon=True,
+        )
+        thread.start()
+        stop = started.result()  # blocks, so that a cancellation cannot orphan the thread
+        try:
+            yield url
+        finally:
+            stop()
+            await asyncio.to_thread(thread.join, 5)
+
+
+def _bind(listen: str) -> socket.socket:
+    try:
+        host, port = split_address(listen)
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        return socket.create_server(address, family=family)
+    except (OSError, UnicodeError) as error:
+        remedies: dict[object, str] = {
+            errno.EADDRINUSE: "the port is in use. Stop what listens there, which may be another "
+            "agent, or choose another port.",
+            errno.EACCES: "permission is denied. Choose a port above 1023.",
+        }
+        other = 'give an address of this machine, such as "127.0.0.1:9464".'
+        remedy = remedies.get(getattr(error, "errno", None), other)
+        raise BadInput(f"cannot listen on {listen!r}: {remedy}") from None
+
+
+def _url(listener: socket.socket) -> str:
+    host, port, *_ = listener.getsockname()
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+async def _serve(
+    observer: Observer, listener: socket.socket, started: Future[Callable[[], object]]
+) -> None:
+    loop, stopping = asyncio.get_running_loop(), asyncio.Event()
+
+    def admit() -> web.RequestHandler:
+        budget.wait()
+        assert runner.server
+        # The oldest goes rather than the newest, so that idle readers cannot lock out a probe.
+        _drop(runner.server.connections[: -MAX_CONNECTIONS + 1])
+        return runner.server()
+
+    try:
+        application = _application(observer, lambda: budget.wait())
+        runner = web.AppRunner(application, access_log=None, logger=_SILENT, shutdown_timeout=1)
+        await runner.setup()
+        budget = Budget()
+        server = await loop.create_server(admit, sock=listener)
+    except Exception as error:
+        started.set_exception(error)
+        return
+    started.set_result(lambda: loop.call_soon_threadsafe(stopping.set))
+    await stopping.wait()
+    server.close()
+    assert runner.server
+    _drop(runner.server.connections)
+    await runner.cleanup()
+
+
+def _drop(connections: list[web.RequestHandler]) -> None:
+    for connection in connections:
+        if connection.transport:
+            connection.transport.abort()
+
+
+def _application(observer: Observer, take_turn: Callable[[], None]) -> web.Application:
+    reported: set[str] = set()
+
+    @web.middleware
+    async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+        take_turn()
+        try:
+            response = await handler(request)
+        except web.HTTPException:
+            raise
+        except Exception as error:
+            if request.path not in reported:
+                reported.add(request.path)
+                log.error("%s failed: %r", request.path, error, extra={"kind": "monitoring"})
+            raise
+        response.headers.update(HEADERS)
+        return response
+
+    application = web.Application(middlewares=[guarded])
+    application.add_routes(
+        [
+            web.get("/healthz", _probe(observer.stopped)),
+            web.get("/readyz", _probe(observer.stale)),
+            web.get("/metrics", _document(Reused(Metrics(observer).exposition), CONTENT_TYPE)),
+        ]
+    )
+    return application
+
+
+def _probe(objection: Callable[[], str]) -> Handler:
+    async def answer(_: web.Request) -> web.Response:
+        why = objection()
+        return web.Response(text=f"{why or 'ok'}\n", status=503 if why else 200)
+
+    return answer
+
+
+def _document(content: Callable[[], bytes], content_type: str) -> Handler:
+    async def answer(_: web.Request) -> web.Response:
+        return web.Response(body=content(), headers={"Content-Type": content_type})
+
+    return answer
