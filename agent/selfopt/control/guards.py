@@ -17,7 +17,7 @@ def apply_guards(
     guards: Mapping[str, GuardSettings], acting: frozenset[str], values: Mapping[str, float]
 ) -> tuple[frozenset[str], dict[str, Demand]]:
     """The guards whose thresholds are now passed, and the demand on each setpoint concerned."""
-    now_acting = set()
+    now_acting: set[str] = set()
     demands: dict[str, Demand] = {}
     for name, guard in guards.items():
         value = values.get(guard.measurement)

@@ -85,6 +85,10 @@ class Law(Protocol[MemoryT]):
         """The loops that it moves."""
 
     @property
+    def needs(self) -> tuple[str, ...]:
+        """The measurements that it uses while all is well."""
+
+    @property
     def recall_seconds(self) -> float:
         """How much of the journal `start` wants after a restart."""
 

@@ -31,7 +31,7 @@ class CombinationPI:
     def error(self, now: Situation) -> Array:
         y = np.array([now.values[name] for name in self.measurements], dtype=float)
         with np.errstate(all="ignore"):  # the step refuses targets that are not finite
-            return self._H @ y - self._setpoint
+            return np.asarray(self._H @ y - self._setpoint)
 
     def targets(self, c: Array, previous: Array | None, now: Situation) -> dict[str, float]:
         """Δu = −kc (Δc + c Δt/ti), from the setpoints in force."""
@@ -104,6 +104,10 @@ class SelfOptimizing:
     @property
     def inputs(self) -> tuple[str, ...]:
         return self._laws[0].inputs
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self._laws[0].measurements
 
     def start(self, past: Iterable[Past]) -> SocMemory:
         return SocMemory()

@@ -41,6 +41,12 @@ class Setup:
         return tuple(dict.fromkeys(node for _, node in self.file.named_nodes()))
 
     @property
+    def needed_measurements(self) -> tuple[str, ...]:
+        """Those that the law uses while all is well, and those that the guards watch."""
+        guarded = (guard.measurement for guard in self.file.guards.values())
+        return tuple(dict.fromkeys((*self.controller.law.needs, *guarded)))
+
+    @property
     def writes(self) -> tuple[str, ...]:
         active = self.file.control.mode == "active"
         return tuple(self.file.written_nodes().values()) if active else ()

@@ -14,6 +14,7 @@ class Resting:
 
     inputs: tuple[str, ...]
     targets: Mapping[str, float]
+    needs: tuple[str, ...] = ()
     recall_seconds: float = 0.0
 
     def start(self, past: Iterable[Past]) -> None:

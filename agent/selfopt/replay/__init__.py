@@ -1,0 +1,1 @@
+"""What the agent would have done on recorded data: a historian export or a journal."""

@@ -1,0 +1,93 @@
+"""Replaying a historian export."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from selfopt.control.reading import Reading
+from selfopt.errors import BadInput
+from selfopt.files.quantities import format_duration
+from selfopt.files.schema import suggestion
+from selfopt.history import History, ReadOptions, read_history, resample
+from selfopt.replay.outcome import Replay
+from selfopt.replay.what_if import what_if
+from selfopt.runtime.setup import Setup
+
+MAX_CYCLES = 2_000_000
+_MISSING = Reading(math.nan, "missing in the file")
+# A loop whose flags and limits were not recorded is taken to be free.
+_FREE_LOOP = {"remote": 1.0, "windup_high": 0.0, "windup_low": 0.0}
+
+
+def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
+    history = read_history(path, options)
+    replay = Replay(notices=list(history.notices))
+    columns, constants = _match_columns(setup, history, replay)
+    period = max(setup.file.cycle.period, history.period)
+    if period > 1.001 * setup.file.cycle.period:
+        replay.notices.append(
+            f"the data are {format_duration(period)} apart, so the replay uses that period"
+        )
+    if (history.seconds[-1] - history.seconds[0]) / period > MAX_CYCLES:
+        raise BadInput(f"{path}: would take over {MAX_CYCLES:,} cycles. Replay a shorter record.")
+    tags = list(columns.values())
+    even = resample(history, period)
+    values = even.columns(tags)
+    # Holding the last good value must not hide a sample that the file marks as bad. A blank in a
+    # tag without any status word is only a row on which that tag did not change.
+    latest = np.searchsorted(history.times, even.times, side="right") - 1
+    for index, tag in enumerate(tags):
+        if history.status_words.get(tag):
+            values[np.isnan(history.column(tag)[latest]), index] = math.nan
+
+    def rows() -> Iterator[tuple[float, dict[str, Reading]]]:
+        for time, row in zip(even.seconds.tolist(), values, strict=True):
+            yield time, constants | {
+                node: _MISSING if math.isnan(value) else Reading(value, "", time)
+                for node, value in zip(columns, row.tolist(), strict=True)
+            }  # fmt: skip
+
+    what_if(setup, rows(), period, replay)
+    return replay
+
+
+def _match_columns(
+    setup: Setup, history: History, replay: Replay
+) -> tuple[dict[str, str], dict[str, Reading]]:
+    """The column for each node; and a constant reading for each node that has none."""
+
+    def column(node: str | None, name: str | None = None) -> str | None:
+        spellings = (name, node, node and node.rpartition(";")[2].partition("=")[2])
+        return next((text for text in spellings if text and text in history.tags), None)
+
+    columns: dict[str, str] = {}
+    constants: dict[str, Reading] = {}
+    absent = []
+    for name, measurement in setup.file.measurements.items():
+        if found := column(measurement.node, name):
+            columns[measurement.node] = found
+        else:
+            constants[measurement.node] = _MISSING
+            absent.append(name)
+    if lacking := [name for name in setup.needed_measurements if name in absent]:
+        raise BadInput(
+            f"{history.source}: has no column for {', '.join(lacking)}, by name or by node "
+            f"identifier: {suggestion(lacking[0], history.tags)}"
+        )
+    for name, tag in setup.file.setpoints.items():
+        in_force = column(tag.working) or column(tag.node, name)
+        if in_force is None:
+            replay.notices.append(
+                f"the file has no column for the setpoint {name}, "
+                "so its moves start from the middle of its limits"
+            )
+        middle = sum(tag.limits) / 2
+        assumed = _FREE_LOOP | {"low": tag.limits[0], "high": tag.limits[1]}
+        for key, node in tag.nodes().items():
+            if found := (column(node) if key in assumed else in_force):
+                columns[node] = found
+            elif node not in columns:
+                constants[node] = Reading(assumed.get(key, middle))
+    return columns, constants

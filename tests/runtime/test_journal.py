@@ -1,0 +1,145 @@
+import csv
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from selfopt.control.reading import Reading
+from selfopt.control.sample import Sample
+from selfopt.errors import BadInput
+from selfopt.replay.journal import replay_journal
+from selfopt.runtime.journal.reader import read_journal
+from selfopt.runtime.journal.writer import Journal, JournalFault
+from selfopt.runtime.setup import load_setup
+from tests.support.commands import refusal, selfopt_json
+from tests.support.mock_dcs import MockDcs, running_agent, write_agent_file
+
+
+def fill(folder, cycles, seconds_apart=0.05, **tables):
+    """Record so many cycles of a loop that never settles, in which the fifth value is bad."""
+    setup = load_setup(write_agent_file(folder, "opc.tcp://127.0.0.1:1", **tables))
+    state, tags = setup.controller.start(), {"u": 5.0, "enable": 1, "heartbeat": 0, "active": 1}
+    with closing(Journal(setup.file.journal)) as journal:
+        journal.configure(setup, "start", "")
+        for n in range(cycles):
+            readings = {f"s={name}": Reading(value) for name, value in tags.items()}
+            readings["s=y"] = Reading(tags["u"] + (-1) ** n, "=Bad()" if n == 4 else "")
+            sample = Sample(n * seconds_apart, readings)
+            state, decision = setup.controller.step(state, sample)
+            journal.record(1e9 + sample.time, sample, decision, state.modes, None)
+            tags |= {**decision.moves, "heartbeat": decision.beat}
+    return setup, folder / "journal.db"
+
+
+def test_it_is_sqlite_in_wal_mode_with_a_version(tmp_path):
+    setup, path = fill(tmp_path, 3)
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+        assert database.execute("PRAGMA user_version").fetchone() == (1,)
+    with read_journal(path) as journal:
+        assert journal.cycle(3).span.design_hash == setup.design_hash
+
+
+def test_retention_bounds_the_size(tmp_path):
+    setup, path = fill(tmp_path, 8000, journal={"max_megabytes": 1})
+    assert path.stat().st_size < 1.1e6
+    with read_journal(path) as journal:
+        first, last = journal.extent()
+        assert 1 < first < 7000 and last == 8000
+        assert next(journal.writes()).cycle >= first
+    replay = replay_journal(setup, path)
+    assert "trimmed" in replay.notices[0] and replay.differing <= 2
+
+
+def test_retention_bounds_the_age(tmp_path):
+    _, path = fill(tmp_path, 501, seconds_apart=36, journal={"keep": "1h"})
+    with read_journal(path) as journal:
+        assert 100 <= len(list(journal.cycles())) <= 130
+
+
+def test_a_replay_notices_a_decision_that_differs(tmp_path):
+    setup, path = fill(tmp_path, 10)
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("UPDATE cycles SET mode = 'shed' WHERE id = 7")
+    assert replay_journal(setup, path).differences == ["cycle 7: mode was shed, and is now active"]
+
+
+def spoil_pages(path):
+    content = path.read_bytes()
+    path.write_bytes(content[:8192] + b"\xff" * (len(content) - 8192))
+
+
+def run_sql(statement):
+    def change(path):
+        with closing(sqlite3.connect(path)) as database:
+            database.execute(statement)
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (spoil_pages, "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
+        (lambda path: path.write_text("my notes"), "not a journal"),
+        (run_sql("PRAGMA application_id = 7"), "not a selfopt journal"),
+        (run_sql("PRAGMA user_version = 2"), "format 2"),
+    ],
+)
+def test_a_file_that_is_no_sound_journal_is_refused_and_left_alone(tmp_path, spoil, words):
+    setup, path = fill(tmp_path, 50)
+    spoil(path)
+    before = path.read_bytes()
+    with pytest.raises(BadInput, match=words):
+        Journal(setup.file.journal)
+    assert path.read_bytes() == before
+
+
+def test_one_agent_at_a_time(tmp_path):
+    setup, _ = fill(tmp_path, 1)
+    with closing(Journal(setup.file.journal)), pytest.raises(JournalFault, match="another agent"):
+        Journal(setup.file.journal)
+
+
+async def test_a_full_disk_stops_the_moves_until_there_is_room(tmp_path, caplog):
+    async with MockDcs() as dcs, running_agent(tmp_path, dcs.endpoint) as run:
+        await run.moves()
+        database = run.agent._cycle._journal._database
+        database.execute("PRAGMA max_page_count = 1")  # SQLite now answers as on a full disk
+        await run.reaches("holding", "disk is full")
+        moves = run.status.writes["u", "good"]
+        await run.cycles()
+        assert run.status.writes["u", "good"] == moves
+        database.execute("PRAGMA max_page_count = 1000000")
+        await run.moves()
+    seen = [write.value for write in dcs.writes if write.name == "u"]
+    assert [move.value for move in run.journalled_moves()] == seen
+    assert "No move is made until it can" in caplog.text
+
+
+async def test_a_deleted_journal_stops_the_moves(tmp_path):
+    async with MockDcs() as dcs, running_agent(tmp_path, dcs.endpoint) as run:
+        await run.moves()
+        (tmp_path / "journal.db").unlink()
+        await run.reaches("holding", "cannot be written")
+
+
+def test_export_keeps_numbers_exact_and_text_as_text(tmp_path):
+    _, path = fill(tmp_path, 10)
+    out = tmp_path / "out.csv"
+
+    def exported(*options):
+        count = selfopt_json("export", path, "--out", out, *options)["rows"]
+        with out.open(encoding="utf-8-sig", newline="") as file:
+            rows = list(csv.DictReader(file))
+        assert len(rows) == count
+        return rows
+
+    cycles = exported()
+    assert [row["y quality"] for row in cycles[3:6]] == ["good", "'=Bad()", "good"]
+    assert (
+        cycles[1]["u write"] == cycles[2]["u setpoint"] == exported("--table", "writes")[0]["value"]
+    )
+    assert float(cycles[1]["u c"]) == -1
+    assert "is a journal" in refusal("export", path, "--out", path)
