@@ -3,25 +3,31 @@
 import logging
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, cast
 
-from asyncua import Node, Server, ua
+from asyncua import ua
+from asyncua.common.node import Node
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AttributeService
+from asyncua.server.server import Server
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
 
 from selfopt_sim.dcs import Change, Dcs
 from selfopt_sim.errors import BadInput
 from selfopt_sim.faults import Fault
 from selfopt_sim.opcua import NAMESPACE
+from selfopt_sim.opcua.node_ids import node_id
 from selfopt_sim.tags import TagInfo
 
-_VALUE = ua.AttributeIds.Value
+_VALUE = AttributeIds.Value
 _SERVER_ITSELF = User(role=UserRole.Admin)
 _STRING, _DOUBLE, _BOOLEAN = ua.VariantType.String, ua.VariantType.Double, ua.VariantType.Boolean
 
 
 def _status(name: str) -> ua.StatusCode:
-    return ua.StatusCode(getattr(ua.StatusCodes, name or "Good"))
+    return ua.StatusCode(getattr(StatusCodes, name or "Good"))
 
 
 class TagService(AttributeService):
@@ -30,7 +36,7 @@ class TagService(AttributeService):
     def __init__(self, server: Server, dcs: Dcs, namespace: int) -> None:
         super().__init__(server.iserver.aspace)
         self._dcs = dcs
-        self._names = {ua.NodeId(name, namespace): name for name in dcs.tags}
+        self._names = {node_id(name, namespace): name for name in dcs.tags}
         self._types = {name: ua.VariantType[tag.data_type] for name, tag in dcs.tags.items()}
         self._subscribers = {
             name: self._aspace[node].attributes[_VALUE].datachange_callbacks
@@ -83,7 +89,7 @@ class TagService(AttributeService):
             logging.getLogger(__name__).exception("the write to %s failed", name)
             return "BadInternalError"
 
-    def _first_value(self, node: ua.NodeId, _: ua.AttributeIds) -> ua.DataValue:
+    def _first_value(self, node: ua.NodeId, _: AttributeIds) -> ua.DataValue:
         return self._values([self._names[node]])[0]
 
     def _values(
@@ -111,7 +117,7 @@ async def publish(server: Server, dcs: Dcs) -> TagService:
         for path in (tag.folder[: depth + 1] for depth in range(len(tag.folder))):
             if path not in folders:
                 folders[path] = await folders[path[:-1]].add_folder(
-                    ua.NodeId("/" + "/".join(path), namespace),
+                    node_id("/" + "/".join(path), namespace),
                     ua.QualifiedName(path[-1], namespace),
                 )
         nodes = _nodes_of(tag, folders[tag.folder].nodeid, namespace)
@@ -124,7 +130,7 @@ async def publish(server: Server, dcs: Dcs) -> TagService:
 
 def _nodes_of(tag: TagInfo, folder: ua.NodeId, namespace: int) -> Iterable[ua.AddNodesItem]:
     """The variable, and the properties in which clients look for its range and unit."""
-    ids, node = ua.ObjectIds, ua.NodeId(tag.name, namespace)
+    ids, node = ObjectIds, node_id(tag.name, namespace)
     kind = ids.BaseAnalogType if tag.unit else ids.BaseDataVariableType
     yield _variable(
         node,
@@ -145,7 +151,7 @@ def _nodes_of(tag: TagInfo, folder: ua.NodeId, namespace: int) -> Iterable[ua.Ad
             UnitId=ua.Int32(-1), DisplayName=unit, Description=unit
         )
     for name, value in properties.items():
-        child, data_type = ua.NodeId(f"{tag.name}/{name}", namespace), type(value).__name__
+        child, data_type = node_id(f"{tag.name}/{name}", namespace), type(value).__name__
         yield _variable(child, ua.QualifiedName(name), node, ids.PropertyType, data_type, value)
 
 
@@ -160,23 +166,21 @@ def _variable(
     writable: bool = False,
 ) -> ua.AddNodesItem:
     access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask if writable else 0)
-    is_property = definition == ua.ObjectIds.PropertyType
+    is_property = definition == ObjectIds.PropertyType
     return ua.AddNodesItem(
         ParentNodeId=parent,
-        ReferenceTypeId=ua.NodeId(
-            ua.ObjectIds.HasProperty if is_property else ua.ObjectIds.Organizes
-        ),
+        ReferenceTypeId=node_id(ObjectIds.HasProperty if is_property else ObjectIds.Organizes),
         RequestedNewNodeId=node,
         BrowseName=name,
         NodeClass=ua.NodeClass.Variable,
-        TypeDefinition=ua.NodeId(definition),
+        TypeDefinition=node_id(definition),
         NodeAttributes=ua.VariableAttributes(
             DisplayName=ua.LocalizedText(name.Name),
             Description=ua.LocalizedText(description),
             Value=ua.Variant(value),
-            DataType=ua.NodeId(getattr(ua.ObjectIds, data_type)),
+            DataType=node_id(getattr(ObjectIds, data_type)),
             ValueRank=ua.ValueRank.Scalar,
-            ArrayDimensions=None,
+            ArrayDimensions=cast(Any, None),  # a scalar has none, not an empty list
             AccessLevel=access,
             UserAccessLevel=access,
         ),
@@ -186,7 +190,7 @@ def _variable(
 async def _add_operator_methods(server: Server, dcs: Dcs, namespace: int) -> None:
     """What a plain write cannot say. Each method answers with the reason for a refusal, or ""."""
     operator = await server.nodes.objects.add_object(
-        ua.NodeId("Operator", namespace), ua.QualifiedName("Operator", namespace)
+        node_id("Operator", namespace), ua.QualifiedName("Operator", namespace)
     )
 
     async def add(name: str, action: Callable[..., None], **inputs: ua.VariantType) -> None:
@@ -204,7 +208,7 @@ async def _add_operator_methods(server: Server, dcs: Dcs, namespace: int) -> Non
             return [ua.Variant("", _STRING)]
 
         await operator.add_method(
-            ua.NodeId(f"Operator.{name}", namespace),
+            node_id(f"Operator.{name}", namespace),
             ua.QualifiedName(name, namespace),
             call,
             [_argument(key, kind) for key, kind in inputs.items()],
@@ -224,4 +228,4 @@ async def _add_operator_methods(server: Server, dcs: Dcs, namespace: int) -> Non
 
 
 def _argument(name: str, kind: ua.VariantType) -> ua.Argument:
-    return ua.Argument(Name=name, DataType=ua.NodeId(kind.value), ValueRank=ua.ValueRank.Scalar)
+    return ua.Argument(Name=name, DataType=node_id(kind.value), ValueRank=ua.ValueRank.Scalar)

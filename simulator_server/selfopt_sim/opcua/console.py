@@ -5,13 +5,17 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlparse
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.crypto import security_policies, uacrypto
+from asyncua.ua.uaerrors._base import UaError
 
 from selfopt_sim.errors import BadInput, SimulatorError
 from selfopt_sim.opcua import NAMESPACE, credentials
+from selfopt_sim.opcua.node_ids import node_id
 from selfopt_sim.tags import Value
 
 TIMEOUT = 20.0  # s
@@ -37,18 +41,18 @@ class Console:
         self._client, self._namespace = client, namespace
 
     async def call(self, method: str, *arguments: Value) -> None:
-        operator = self._client.get_node(ua.NodeId("Operator", self._namespace))
-        name = ua.NodeId(f"Operator.{method}", self._namespace)
+        operator = self._client.get_node(node_id("Operator", self._namespace))
+        name = node_id(f"Operator.{method}", self._namespace)
         if refusal := await operator.call_method(name, *arguments):
             raise BadInput(refusal)
 
     async def names_in(self, folder: str) -> list[str]:
-        node = self._client.get_node(ua.NodeId(f"/{folder}", self._namespace))
+        node = self._client.get_node(node_id(f"/{folder}", self._namespace))
         return [child.BrowseName.Name for child in await node.get_children_descriptions()]
 
     async def read(self, names: list[str]) -> dict[str, Value | None]:
         """None stands for a value that is not Good or not finite."""
-        nodes = [self._client.get_node(ua.NodeId(name, self._namespace)) for name in names]
+        nodes = [self._client.get_node(node_id(name, self._namespace)) for name in names]
         values: dict[str, Value | None] = {}
         for name, data in zip(names, await self._client.read_attributes(nodes), strict=True):
             good = data.StatusCode is None or data.StatusCode.is_good()
@@ -70,14 +74,14 @@ async def open_console(connection: Connection) -> AsyncIterator[Console]:
                 raise BadInput(f"{endpoint} is not a selfopt simulator; nothing was written.")
             yield Console(client, namespaces.index(NAMESPACE))
         finally:
-            with suppress(OSError, ua.UaError):
+            with suppress(OSError, UaError):
                 await client.disconnect()
     except OSError as error:
         raise SimulatorError(
             f"no simulator answers at {endpoint}. Start one with `selfopt-sim serve`, or check "
             "--port or --endpoint."
         ) from error
-    except ua.UaError as error:
+    except UaError as error:
         raise SimulatorError(
             f"{endpoint} refused: {error}. Check that it trusts --certificate, and the login."
         ) from error
@@ -120,12 +124,13 @@ async def _secure(client: Client, connection: Connection) -> None:
             "file that it was started with."
         )
     client.application_uri = own.application_uri
-    client.security_policy = client.uaclient.security_policy = policy(
+    secured: Any = policy(
         uacrypto.x509_from_der(pinned),
         own.certificate,
         own.key,
         ua.MessageSecurityMode.SignAndEncrypt,
     )
+    client.security_policy = client.uaclient.security_policy = secured
     logins = {token.TokenType for token in offers[policy.URI].UserIdentityTokens}
     if not connection.user and ua.UserTokenType.Certificate in logins:
         client.user_certificate, client.user_private_key = own.certificate, own.key

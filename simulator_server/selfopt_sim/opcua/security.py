@@ -8,17 +8,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from asyncua import Server, ua
+from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.crypto.validator import CertificateValidator
 from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
+from asyncua.server.server import Server
 from asyncua.server.user_managers import UserManager
+from asyncua.ua.status_codes import StatusCodes
 
 from selfopt_sim.errors import BadInput
 from selfopt_sim.opcua import APPLICATION_URI
 from selfopt_sim.opcua.credentials import Identity, certificates_in, der, in_date, load_certificate
+from selfopt_sim.opcua.node_ids import node_id
 from selfopt_sim.text import unknown
 
 POLICIES = {
@@ -96,14 +99,14 @@ class _Session(InternalSession):
         if self.security:
             # asyncua opens unsecured channels for discovery, and would allow sessions on them.
             if not peer_certificate:
-                raise ServiceError(ua.StatusCodes.BadSecurityPolicyRejected)
+                raise ServiceError(StatusCodes.BadSecurityPolicyRejected)
             trusted = self.security.trusted
             if trusted is not None and not _is_among(peer_certificate, trusted):
-                raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
+                raise ServiceError(StatusCodes.BadCertificateUntrusted)
             token = params.UserIdentityToken
             if isinstance(token, ua.UserNameIdentityToken) and not token.UserName:
                 # Without a name it would pass for a login by the channel's certificate.
-                raise ServiceError(ua.StatusCodes.BadIdentityTokenInvalid)
+                raise ServiceError(StatusCodes.BadIdentityTokenInvalid)
         return super().activate_session(params, peer_certificate)
 
 
@@ -121,7 +124,7 @@ class _GuardedServer(InternalServer):
 
     def register_external_session(self, session: InternalSession) -> None:
         # asyncua counts its tokens up from 1000, and a token is enough to join a session.
-        session.auth_token = ua.NodeId(secrets.token_bytes(32))
+        session.auth_token = node_id(secrets.token_bytes(32))
         super().register_external_session(session)
 
 
