@@ -1,6 +1,7 @@
 """Reading and writing through the link, against a mock on loopback."""
 
 import asyncio
+import itertools
 import logging
 import math
 import struct
@@ -213,9 +214,22 @@ async def test_a_cancelled_write_ends_the_link(plant, relay):
         writing = asyncio.create_task(link.write({"s=u": 7.0}))
         await until(lambda: plant.writes)
         writing.cancel()
-        await until(lambda: relay.is_idle)
+        await until(lambda: not relay.open_connections)
         with pytest.raises(LinkError, match="abandoned"):
             await link.read()
+
+
+async def test_a_write_held_up_in_the_network_cannot_land_after_a_reconnect(plant, relay):
+    keys = {"endpoint": relay.endpoint, "timeout": "2s"}
+    async with linked(plant, **keys) as link:
+        relay.hold_requests()
+        assert (await link.write({"s=u": 7.0}))["s=u"].result is Result.UNKNOWN
+    async with linked(plant, **keys) as link:
+        await link.write({"s=u": 3.0})
+        relay.heal()
+        await until(lambda: relay.open_connections == 1)
+        assert (await link.read())["s=u"].value == 3.0
+    assert plant.written("u") == [3.0]
 
 
 async def test_a_short_answer_to_a_write_confirms_nothing(plant):
@@ -265,7 +279,7 @@ async def test_an_unfit_server_is_neither_read_nor_written(plant, attribute, val
         assert (await link.write({"s=u": 1.0}))["s=u"].result is Result.REFUSED
     with pytest.raises(LinkError, match=words):
         await OpcUaLink.connect(plant.settings(), ["s=y"], [])
-    await until(lambda: plant.sessions == 0)
+    await until(lambda: not plant.sessions)
     assert not plant.writes
 
 
@@ -291,21 +305,25 @@ async def test_closing_a_silent_connection_leaves_nothing_behind(plant, relay, c
     tasks = asyncio.all_tasks()
     async with linked(plant, endpoint=relay.endpoint):
         relay.swallow_replies = True
-    await until(lambda: relay.is_idle and asyncio.all_tasks() <= tasks, seconds=10)
+    await until(lambda: not relay.open_connections and asyncio.all_tasks() <= tasks, seconds=20)
     assert not [record for record in caplog.records if "server" not in record.name]
 
 
 async def test_a_cancelled_connect_leaves_nothing_behind(plant, relay):
     tasks = asyncio.all_tasks()
-    relay.reply_delay = 0.02
-    for step in range(12):
+    for turns in itertools.count(step=3):
         connecting = asyncio.create_task(
             OpcUaLink.connect(plant.settings(endpoint=relay.endpoint), ["s=y"], [])
         )
-        await asyncio.sleep(0.02 * step)
+        for _ in range(turns):
+            await asyncio.sleep(0)
         if not connecting.cancel():
-            await connecting.result().close()
-        await until(lambda: relay.is_idle and asyncio.all_tasks() <= tasks, seconds=10)
+            break
+        with pytest.raises(asyncio.CancelledError):
+            await connecting
+        await until(lambda: not relay.open_connections and asyncio.all_tasks() <= tasks)
+    await connecting.result().close()
+    assert turns > 30
 
 
 async def test_no_server_and_a_bad_node_id_get_a_remedy(plant):

@@ -1,12 +1,14 @@
 """An OPC UA server on loopback whose tags are a dict, with the quirks of real ones to switch on."""
 
 import time
+import uuid
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
 
 from asyncua import Server, ua
 from asyncua.common.utils import ServiceError
+from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AttributeService
 from asyncua.server.binary_server_asyncio import BinaryServer
 from asyncua.server.internal_server import InternalServer
@@ -52,9 +54,14 @@ class _SharedStandardNodes(InternalServer):
     async def _address_space_fixes(self):
         pass
 
+    def register_external_session(self, session):
+        session.auth_token = ua.NodeId(uuid.uuid4())  # as real servers do; asyncua just counts
+        super().register_external_session(session)
+
 
 class MockServer(AttributeService):
-    def __init__(self, tags):
+    def __init__(self, tags, identity=None, password=None):
+        """With an `identity` from pki.py it takes only secured clients; with a password, "agent"."""
         self.tags = tags
         self.namespaces = ["http://opcfoundation.org/UA/", "urn:mock", NAMESPACE, "urn:other"]
         self.state = ua.ServerState.Running
@@ -68,10 +75,20 @@ class MockServer(AttributeService):
         self.writes: list[Write] = []
         self.stray_writes = []
         self.read_sizes, self.write_sizes, self.max_ages = [], [], set()
+        self.has_room = True
+        self.logins = []  # monotonic times of the attempts
         self.port = 0
-        self.server = Server(_SharedStandardNodes())
-        self.server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        self.server.set_identity_tokens([ua.AnonymousIdentityToken])
+        self._password = password
+        self.server = Server(_SharedStandardNodes(user_manager=self))
+        policies = [ua.SecurityPolicyType.NoSecurity]
+        if identity:
+            self.server.iserver.certificate = identity.certificate
+            self.server.iserver.private_key = identity.key
+            policies = [kind for kind in ua.SecurityPolicyType if "Sha256" in kind.name]
+        self.server.set_security_policy(policies)
+        self.server.set_identity_tokens(
+            [ua.UserNameIdentityToken if password else ua.AnonymousIdentityToken]
+        )
 
     async def __aenter__(self):
         super().__init__(self.server.iserver.aspace)
@@ -102,7 +119,7 @@ class MockServer(AttributeService):
 
     @property
     def sessions(self):
-        return len(self.server.iserver._external_sessions)
+        return list(self.server.iserver._external_sessions.values())
 
     def settings(self, **keys):
         defaults = {"endpoint": self.endpoint, "namespace": NAMESPACE, "security": "none"}
@@ -113,6 +130,13 @@ class MockServer(AttributeService):
 
     def written(self, name):
         return [write.value for write in self.writes if write.name == name]
+
+    def get_user(self, iserver, username=None, password=None, certificate=None):
+        self.logins.append(time.monotonic())
+        if not self.has_room:
+            raise ServiceError(ua.StatusCodes.BadTooManySessions)
+        known = self._password is None or (username, password) == ("agent", self._password)
+        return User(UserRole.User) if known else None
 
     def read(self, params):
         items = self._admit(params.NodesToRead, self.read_sizes)

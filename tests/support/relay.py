@@ -10,11 +10,11 @@ class Relay:
         # Seconds added to each piece of traffic.
         self.request_delay = self.reply_delay = 0.0
         self.swallow_replies = False
-        self.connections = 0
         self.traffic = bytearray()
         self.recording = False
         self._transports = set()
         self._tasks = set()
+        self._held = set()
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0)
@@ -23,12 +23,17 @@ class Relay:
 
     async def __aexit__(self, *_):
         self._server.close()
+        self.heal()
         self.cut()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     @property
-    def is_idle(self):
-        return not self._tasks
+    def open_connections(self):
+        return len(self._tasks)
+
+    def hold_requests(self):
+        """Until `heal`, on the present connections. They arrive even if the client has left."""
+        self._held = set(self._transports)
 
     def cut(self):
         for transport in list(self._transports):
@@ -37,13 +42,13 @@ class Relay:
     def heal(self):
         self.request_delay = self.reply_delay = 0.0
         self.swallow_replies = False
+        self._held = set()
 
     def redirect(self, port):
         self.target_port = port
         self.cut()
 
     async def _serve(self, from_client, to_client):
-        self.connections += 1
         self._tasks.add(asyncio.current_task())
         ends = {to_client.transport}
         try:
@@ -70,6 +75,8 @@ class Relay:
                     self.traffic += data
                 if delay := self.reply_delay if replies else self.request_delay:
                     await asyncio.sleep(delay)
-                if not (replies and self.swallow_replies or writer.is_closing()):
+                while not replies and writer.transport in self._held:
+                    await asyncio.sleep(0.005)
+                if not ((replies and self.swallow_replies) or writer.is_closing()):
                     writer.write(data)
         writer.close()

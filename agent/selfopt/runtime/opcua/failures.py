@@ -7,18 +7,18 @@ from asyncua import ua
 
 from selfopt.files.quantities import format_duration
 
-_TRUST_US = "have the server trust the agent's certificate (see its list of rejected ones)"
-_CHECK_LOGIN = "check the user and the password or certificate in [plant]"
+TRUST_US = "have the server trust the agent's certificate (see its list of rejected ones)"
+CHECK_LOGIN = "check the user and the password or certificate in [plant]"
 _WAIT_FOR_SESSIONS = "close other clients, or wait for abandoned sessions to time out"
 _REMEDIES = {
-    "BadSecurityChecksFailed": _TRUST_US,
-    "BadCertificateUntrusted": _TRUST_US,
-    "BadCertificateInvalid": _TRUST_US,
+    "BadSecurityChecksFailed": TRUST_US,
+    "BadCertificateUntrusted": TRUST_US,
+    "BadCertificateInvalid": TRUST_US,
     "BadCertificateUriInvalid": "make a certificate with an application URI: selfopt certificate",
     "BadCertificateTimeInvalid": "compare the server's clock with the certificate's dates",
-    "BadUserAccessDenied": _CHECK_LOGIN,
-    "BadIdentityTokenRejected": _CHECK_LOGIN,
-    "BadIdentityTokenInvalid": _CHECK_LOGIN,
+    "BadUserAccessDenied": CHECK_LOGIN,
+    "BadIdentityTokenRejected": CHECK_LOGIN,
+    "BadIdentityTokenInvalid": CHECK_LOGIN,
     "BadTooManySessions": _WAIT_FOR_SESSIONS,
     "BadMaxConnectionsReached": _WAIT_FOR_SESSIONS,
     "BadTcpServerTooBusy": _WAIT_FOR_SESSIONS,

@@ -12,6 +12,7 @@ from selfopt.control.reading import Reading
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
 from selfopt.runtime.link import LinkError, NodeInfo, Outcome, Result
+from selfopt.runtime.opcua.closing import abort_client, close_client
 from selfopt.runtime.opcua.describe import describe_nodes
 from selfopt.runtime.opcua.failures import explain
 from selfopt.runtime.opcua.node_ids import NodeName, parse_node_id
@@ -25,7 +26,7 @@ from selfopt.runtime.opcua.server import (
     item_to_read,
     unfitness,
 )
-from selfopt.runtime.opcua.session import abort_client, close_client, connect_client
+from selfopt.runtime.opcua.session import connect_client
 from selfopt.runtime.opcua.settings import PlantSettings
 from selfopt.runtime.opcua.values import to_outcome, to_reading, to_variant
 

@@ -2,10 +2,8 @@
 
 import asyncio
 import logging
-import socket
-import struct
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
 
 from asyncua import Client, ua
@@ -14,14 +12,15 @@ from cryptography import x509
 
 from selfopt.runtime.link import LinkError
 from selfopt.runtime.opcua.certificates import application_uri, fingerprint, first_certificate
-from selfopt.runtime.opcua.failures import explain
+from selfopt.runtime.opcua.closing import abort_client, close_abandoned, close_client
+from selfopt.runtime.opcua.failures import CHECK_LOGIN, TRUST_US, explain
 from selfopt.runtime.opcua.security import Credentials, Identity, load_credentials
 from selfopt.runtime.opcua.settings import PlantSettings
 from selfopt.runtime.opcua.trust import Pin, TrustFolder
 
 # Seconds. A server keeps an abandoned session this long, and a PLC has room for only a few.
 SESSION_TIMEOUT = 30.0
-CLOSE_TIMEOUT = 1.0
+CHANNEL_LIFETIME = 3600.0
 
 _LOGINS = {
     ua.UserTokenType.Anonymous: "anonymous",
@@ -47,14 +46,31 @@ async def open_session(
 
 async def connect_client(settings: PlantSettings, endpoint: str) -> Client:
     """Raises `BadInput` for a fault on this machine, otherwise `LinkError`."""
+    task = asyncio.current_task()
+    cancellations = task.cancelling() if task else 0
+    client = await _connect(settings, endpoint)
+    # Python 3.11's wait_for loses a cancellation that comes just as the socket opens.
+    if task and task.cancelling() > cancellations:
+        await close_client(client)
+        raise asyncio.CancelledError
+    return client
+
+
+async def _connect(settings: PlantSettings, endpoint: str) -> Client:
     credentials = load_credentials(settings, endpoint)
     offers = await discover(endpoint, settings.timeout)
     offer = _choose(offers, settings, endpoint)
-    client = _new_client(endpoint, settings.timeout)
-    if credentials.application and credentials.trust:
-        server = _trusted_certificate(offer, credentials.trust, endpoint)
-        _secure(client, settings, credentials.application, server)
-    _log_in(client, settings, credentials)
+    server = credentials.trust and _trusted_certificate(offer, credentials.trust, endpoint)
+
+    def prepared_client() -> Client:
+        client = _new_client(endpoint, settings.timeout)
+        if credentials.application and server:
+            _secure(client, settings, credentials.application, server)
+        _log_in(client, settings, credentials)
+        return client
+
+    await close_abandoned(endpoint, prepared_client)
+    client = prepared_client()
     try:
         await client.connect()
     except BaseException as error:
@@ -62,9 +78,13 @@ async def connect_client(settings: PlantSettings, endpoint: str) -> Client:
         if not isinstance(error, Exception):
             raise
         cause = explain(error, settings.timeout)
-        if credentials.application and isinstance(error, TimeoutError | ConnectionError):
+        if isinstance(error, AssertionError):  # how the library reports this answer
+            cause = f"the server refused the secure channel; {TRUST_US}"
+        elif credentials.application and isinstance(error, TimeoutError | ConnectionError):
             cause += ". Some servers just fall silent when they distrust the agent's certificate"
-        raise LinkError(f"{endpoint}: {cause}. It offers {describe_offers(offers)}.") from error
+        elif cause.endswith(CHECK_LOGIN):
+            cause += f". It offers {describe_offers(offers)}"
+        raise LinkError(f"{endpoint}: {cause}.") from error
     return client
 
 
@@ -90,39 +110,14 @@ def presented_certificate(offer: ua.EndpointDescription, endpoint: str) -> x509.
 
 
 def describe_offers(offers: Sequence[ua.EndpointDescription]) -> str:
+    by_logins: dict[str, dict[str, None]] = {}
+    for offer in offers:
+        by_logins.setdefault(", ".join(_logins(offer)), {})[_security_name(offer)] = None
     described = (
-        f"{_security_name(offer)} (login: {', '.join(_logins(offer)) or 'none that selfopt has'})"
-        for offer in offers
+        f"{', '.join(names)} (login: {logins or 'none that selfopt has'})"
+        for logins, names in by_logins.items()
     )
-    return ", ".join(dict.fromkeys(described)) or "no opc.tcp endpoint"
-
-
-async def close_client(client: Client) -> None:
-    """Gives the session back if the server answers soon. Never raises."""
-    protocol = client.uaclient.protocol
-    transport = protocol.transport if protocol else None
-    closing = asyncio.create_task(client.disconnect())
-    try:
-        # Not a time-out: the library swallows a cancellation while it stops its own tasks.
-        await asyncio.wait([closing], timeout=CLOSE_TIMEOUT)
-    finally:
-        if closing.done():
-            if transport:
-                transport.close()  # the library leaves it open once its watchdog has given up
-        else:
-            abort_client(client)
-
-
-def abort_client(client: Client) -> None:
-    """Drops the connection and all that is unsent, so that no write can arrive late."""
-    protocol = client.uaclient.protocol
-    if protocol is None or protocol.transport is None:
-        return
-    with suppress(OSError):
-        no_lingering = struct.pack("ii", 1, 0)
-        connection = protocol.transport.get_extra_info("socket")
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_lingering)
-    protocol.transport.abort()
+    return "; ".join(described) or "no opc.tcp endpoint"
 
 
 def _new_client(endpoint: str, timeout: float) -> Client:
@@ -135,6 +130,7 @@ def _new_client(endpoint: str, timeout: float) -> Client:
     interval = max(timeout, 2.0)
     client = Client(endpoint, timeout=timeout, watchdog_intervall=interval, auto_reconnect=False)
     client.session_timeout = round(1000 * max(SESSION_TIMEOUT, 3 * interval))
+    client.secure_channel_timeout = round(1000 * CHANNEL_LIFETIME)
     client.name = client.description = "selfopt"
     client.product_uri = "urn:selfopt"
     client.application_uri = "urn:selfopt:agent"
