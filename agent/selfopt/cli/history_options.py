@@ -43,7 +43,7 @@ ValueColumn = Annotated[Text, _flag("--value-column", "NAME", "A long table's co
 Period = Annotated[
     Text, _flag("--period", "DURATION", "The time between rows that have no times, such as 3min.")
 ]
-Start = Annotated[Text, _flag("--start", "TIME", "When a record without dates starts (ISO 8601).")]
+Start = Annotated[Text, _flag("--start", "TIME", "The start of a record that has no dates.")]
 TimeFormat = Annotated[
     Text,
     _flag(

@@ -33,6 +33,9 @@ def counted_stamps(
 ) -> Stamps:
     """`unit` is what the column's header says, if anything."""
     form = options.time_format
+    if form is None and unit is None and (clock := _run_together(numbers)) is not None:
+        notices.append(f"{name!r} is read as year, month, day and time, run together")
+        return _stamps(clock, None)
     if form is None:
         form = evident_format(numbers)
         whole_and_sparse = (numbers % 1 == 0).all() and (np.diff(np.unique(numbers)) > 1).any()
@@ -42,7 +45,7 @@ def counted_stamps(
             raise BadInput(
                 f"{name!r} holds numbers such as {numbers[0]:.15g}, in no stated unit. Give "
                 "--time-format with s, min, h or d for elapsed time, or excel, epoch-s or "
-                "epoch-ms; or --time-format '%Y%m%d%H%M%S' for run-together digits."
+                "epoch-ms."
             )
         meaning = "Excel day numbers" if form == "excel" else f"elapsed time in {form}"
         if form.startswith("epoch"):
@@ -55,6 +58,18 @@ def counted_stamps(
     if form in ELAPSED_TIME_FORMATS:
         return after_start(clock, options)
     return _stamps(clock, 0 if options.timezone else None)
+
+
+def _run_together(numbers: Floats) -> Floats | None:
+    """Microseconds for numbers such as 20240313 or 20240313100500, if they all are."""
+    for scale in (1e6, 1e2, 1.0):
+        if ((numbers >= 1.99e13 / scale) & (numbers < 2.1e13 / scale) & (numbers % 1 == 0)).all():
+            import pandas as pd
+
+            digits = (numbers * scale).astype(np.int64).astype(str)
+            times = pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")
+            return None if times.hasnans else np.asarray(times.as_unit("us").asi8, dtype=float)
+    return None
 
 
 def after_start(elapsed: Floats | Integers, options: ReadOptions) -> Stamps:

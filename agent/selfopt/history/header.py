@@ -21,6 +21,7 @@ class Header:
     first_data_row: int
     preamble: list[Row]  # the rows above the data
     sample: list[Row]  # the first rows of data
+    semicolons: bool = False  # part the cells, as they do where the decimal mark is a comma
 
     def cells(self, column: int) -> list[str]:
         """The sample's filled cells in a column."""
@@ -114,15 +115,16 @@ def _data_start(
     else:
         top = _first_heading(rows, data, time_column)
     start = next((index for index in range(top + 1, len(rows)) if data[index]), len(rows))
-    # Failed runs and outages have no number in them, but they are data.
-    while start - 1 > max(top, 0) and _is_outage(rows[start - 1], time_column):
+    while start - 1 > max(top, 0) and _is_faulty_data(rows[start - 1], time_column):
         start -= 1
     return start
 
 
-def _is_outage(row: Row, time_column: int | None) -> bool:
+def _is_faulty_data(row: Row, time_column: int | None) -> bool:
+    """Values whose time is lost, or a failed run with no number in it: not part of the header."""
     if time_column is not None:
-        return False
+        lost = not row[time_column] or row[time_column].startswith(("##", "#N/A", "#VALUE"))
+        return lost and any(map(is_number, row))
     known = (*words.STATUS_WORDS, "nan", "failed", "#n/a", "error")
     return all(cell.lower() in known for cell in row if cell)
 

@@ -133,36 +133,37 @@ class NumberColumn:
         return values, codes
 
 
-def settle_marks(columns: Sequence[NumberColumn], stated: str | None, notices: list[str]) -> None:
+def settle_marks(
+    columns: Sequence[NumberColumn], stated: str | None, semicolons: bool, notices: list[str]
+) -> None:
     """Decide what 1,234 and 1.234 mean: by the option, else by their column, else by the file."""
     in_file = {mark for column in columns for mark in column.marks}
-    told = set()
+    if stated and in_file == {_OTHER[stated]}:
+        raise BadInput(
+            f"--decimal is {stated!r}, but the numbers are written with {_OTHER[stated]!r}. "
+            "Leave the option out."
+        )
+    told: dict[str, str] = {}
     for column in columns:
-        if stated and column.marks == {_OTHER[stated]} and stated not in in_file:
-            raise BadInput(
-                f"--decimal is {stated!r}, but {column.name!r} is written with {_OTHER[stated]!r}. "
-                "Leave the option out."
-            )
         for mark, (row, text) in column.example.items():
-            shown = column.marks or in_file
-            if stated:
-                shown = column.marks if mark in column.marks else {stated}
-            # A bare point is a decimal point, unless the column reads like 998, 999, 1.000.
-            usual = mark == "." and not column.has_bare_hundreds and "," not in column.example
-            if (not shown and not usual) or (len(shown) == 2 and not column.marks and not usual):
+            shown = column.marks if mark in column.marks or not stated else {stated}
+            shown = shown or (in_file if len(in_file) == 1 else set())
+            whole = text.replace(mark, "")
+            # A point is a decimal point, unless the column reads like 998; 999; 1.000.
+            suspect = "," in column.example or (semicolons and column.has_bare_hundreds)
+            if not shown and suspect:
                 raise BadInput(
-                    f"row {row}, {column.name!r}: {text} may be {text.replace(mark, '')} or a "
-                    "decimal fraction, and no other number settles it. Give --decimal comma or "
-                    "--decimal point."
+                    f"row {row}, {column.name!r}: {text} may be {whole} or a decimal fraction, and "
+                    "no other number settles it. Give --decimal comma or --decimal point."
                 )
             if shown and mark not in shown:
                 column.thousands.add(mark)
-                if not stated and mark not in told:
-                    told.add(mark)
-                    notices.append(
-                        f"row {row}: {text} is read as {text.replace(mark, '')}, since other "
-                        f"numbers have {_OTHER[mark]!r} as their decimal mark (--decimal)"
-                    )
+                reason = f"as {whole}, since the decimal mark is {_OTHER[mark]!r}"
+                told.setdefault(mark, f"row {row}: {text} is read {reason} (--decimal)")
+            elif not shown and semicolons:
+                told.setdefault("", f"row {row}: {text} is read as a fraction (--decimal)")
+    if not stated:
+        notices.extend(told.values())
 
 
 def apply_states(

@@ -47,7 +47,10 @@ def read_history(path: Path | str, options: ReadOptions | None = None) -> Histor
         _check_tags(options, [name for gatherer in gatherers for name in gatherer.tag_names()])
         _note_left_out(dict(row for each in gatherers for row in each.left_out), notices)
         settle_marks(
-            [c for each in gatherers for c in each.number_columns], options.decimal, notices
+            [c for each in gatherers for c in each.number_columns],
+            options.decimal,
+            header.semicolons,
+            notices,
         )
         dates = {text: row for each in gatherers for text, row in each.stamps.dates.items()}
         days = settle_dates(dates, options, notices)
@@ -79,7 +82,7 @@ def read_table(path: Path | str, options: ReadOptions | None = None) -> Table:
             rows.append(block.rows)
             for index, column in columns.items():
                 column.add(block.column(index), block.rows)
-        settle_marks(list(columns.values()), options.decimal, notices)
+        settle_marks(list(columns.values()), options.decimal, header.semicolons, notices)
         values = np.empty((sum(map(len, rows)), len(tags)), order="F")
         status_words = {}
         for place, column in enumerate(columns.values()):
@@ -128,7 +131,9 @@ def _open_table(
         raise BadInput("is empty. Check the export.")
     width = max(map(len, rows))
     rows = [row + [""] * (width - len(row)) for row in rows]
-    return find_header(numbers, rows, options, notices), itertools.chain(_drained(first), blocks)
+    header = find_header(numbers, rows, options, notices)
+    header.semicolons = first[0].separator == ";"
+    return header, itertools.chain(_drained(first), blocks)
 
 
 def _drained(blocks: list[Block]) -> Iterator[Block]:

@@ -8,6 +8,7 @@ import typer
 
 from selfopt.cli.history_options import with_read_options
 from selfopt.cli.output import JsonFlag, notice, print_json, print_table
+from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
     from selfopt.history import History, ReadOptions, TagSummary
@@ -18,23 +19,46 @@ def register(app: typer.Typer) -> None:
 
 
 def history(
-    file: Annotated[Path, typer.Argument(help="CSV or other text, xlsx or Parquet.")],
+    file: Annotated[
+        Path,
+        typer.Argument(help="CSV or other text, xlsx or Parquet; or an agent file (.toml)."),
+    ],
     reading: "ReadOptions",
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write what was read as a clean CSV.")
     ] = None,
+    last: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="From a server: how far back to read.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="From a server: where to stop, if not now.")
+    ] = None,
+    node: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TAG=ID", help="From a server: read this node, not the agent's."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Summarise a plant data file: count, gaps, mean, noise and frozen spells of each tag."""
-    from selfopt.errors import BadInput
-    from selfopt.history import read_history
+    """Summarise plant data: the count, gaps, mean, noise and frozen spells of each tag.
 
+    Given an agent file, and --last or --start, it reads the history that its OPC UA server stores.
+    """
     if out is not None and out.exists() and file.exists() and out.samefile(file):
         raise BadInput(f"--out: {out} is the file being read. Choose another name.")
-    report(read_history(file, reading), out, as_json)
+    if file.suffix.lower() == ".toml":
+        from selfopt.cli.server_history import fetch_history
+
+        record = fetch_history(file, reading, last, end, node or [])
+    elif last or end or node:
+        raise BadInput("--last, --end and --node are for a server. Give an agent file (.toml).")
+    else:
+        from selfopt.history.reader import read_history
+
+        record = read_history(file, reading)
+    _report(record, out, as_json)
 
 
-def report(record: "History", out: Path | None, as_json: bool) -> None:
+def _report(record: "History", out: Path | None, as_json: bool) -> None:
     from selfopt.history.summary import summarise
 
     for text in record.notices:

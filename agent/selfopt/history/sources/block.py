@@ -22,6 +22,7 @@ STORED_NUMBER = "e+0000"
 class Block:
     rows: Integers  # as an editor or a spreadsheet numbers them
     columns: list[Cells]
+    separator: str = ""  # of a text file
 
     def column(self, index: int) -> Cells:
         if index < len(self.columns):

@@ -124,7 +124,7 @@ class _Splitter:
             rows, cells, lengths = rows[:-1], cells[:-1], lengths[:-1]
         block = from_rows(rows, cells)
         self._check_lengths(block, lengths[np.searchsorted(rows, block.rows)])
-        return block
+        return Block(block.rows, block.columns, self._separator)
 
     def _split_quoted(self, lines: list[str]) -> tuple[np.ndarray, Cells]:
         """Appends to `lines` those that the last record runs on into."""

@@ -1,0 +1,73 @@
+"""The part of `selfopt history` that reads from an agent file's server."""
+
+import asyncio
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel
+
+from selfopt.cli.output import progress_bars
+from selfopt.errors import BadInput
+from selfopt.files.quantities import parse_duration
+from selfopt.files.schema import load_toml, suggestion
+from selfopt.history.options import ReadOptions
+from selfopt.history.record import History
+from selfopt.runtime.opcua.settings import PlantSettings
+from selfopt.runtime.opcua_history import read_server_history
+
+
+class _Tag(BaseModel):
+    node: str
+    working: str | None = None
+
+
+class _AgentTags(BaseModel):
+    """Only this much of an agent file, so that history can be read before there is a design."""
+
+    plant: PlantSettings
+    measurements: dict[str, _Tag] = {}
+    setpoints: dict[str, _Tag] = {}
+
+
+def fetch_history(
+    path: Path, reading: ReadOptions, last: str | None, end: str | None, chosen: list[str]
+) -> History:
+    if idle := sorted(reading.model_fields_set - {"start", "timezone", "tags"}):
+        raise BadInput(f"--{idle[0].replace('_', '-')} is for files, not servers. Leave it out.")
+    agent = load_toml(path, _AgentTags)
+    nodes = dict(map(_tag_and_node, chosen)) or {
+        name: tag.working or tag.node
+        for name, tag in (agent.setpoints | agent.measurements).items()
+    }
+    for tag in reading.tags:
+        if tag not in nodes:
+            raise BadInput(f"--tag: {path} has no {tag!r}: {suggestion(tag, nodes)}")
+    nodes = {tag: nodes[tag] for tag in reading.tags or nodes}
+    span = _span(reading, last, end)
+    with progress_bars() as progress:
+        return asyncio.run(read_server_history(agent.plant, nodes, *span, progress))
+
+
+def _tag_and_node(text: str) -> tuple[str, str]:
+    tag, _, node = text.partition("=")
+    if not tag or "=" not in node:
+        raise BadInput(f"--node: write a name and a node id, as in T=s=TI101.PV, not {text!r}")
+    return tag, node
+
+
+def _span(reading: ReadOptions, last: str | None, end: str | None) -> tuple[datetime, datetime]:
+    def zoned(moment: datetime) -> datetime:
+        if moment.tzinfo is None and reading.timezone is None:
+            raise ValueError(f"{moment} has no offset; add one, such as Z, or give --timezone")
+        return moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(reading.timezone or ""))
+
+    try:
+        stop = (zoned(datetime.fromisoformat(end)) if end else datetime.now(UTC)).astimezone(UTC)
+        if last is not None and reading.start is None:
+            return stop - timedelta(seconds=parse_duration(last)), stop
+        if last is None and reading.start is not None:
+            return zoned(reading.start).astimezone(UTC), stop
+    except (ValueError, OverflowError) as error:
+        raise BadInput(f"--start, --last or --end: {error}") from error
+    raise BadInput("say how much history to read, with either --last 8h or --start TIME.")
