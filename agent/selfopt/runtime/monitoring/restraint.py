@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 # The share of one core that the port may use, and the processor seconds it may save up.
 SHARE, BURST = 0.1, 0.02
-# An answer is served again for this many times as long as it took to make.
-REUSE = 40
+# An answer is served again for this many times as long as it took to make, up to so many seconds.
+REUSE, OLDEST = 20, 2.0
 
 
 class Budget:
@@ -41,5 +41,6 @@ class Reused:
         if time.monotonic() >= self._good_until:
             before = time.thread_time()
             self._answer = self._make()
-            self._good_until = time.monotonic() + REUSE * (time.thread_time() - before)
+            took = time.thread_time() - before
+            self._good_until = time.monotonic() + min(REUSE * took, OLDEST)
         return self._answer

@@ -8,6 +8,7 @@ import threading
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
 from contextlib import asynccontextmanager
+from functools import partial
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -16,6 +17,8 @@ from selfopt.errors import BadInput
 from selfopt.runtime.agent_file import split_address
 from selfopt.runtime.monitoring.metrics import CONTENT_TYPE, Metrics
 from selfopt.runtime.monitoring.observer import Observer
+from selfopt.runtime.monitoring.page import ASSETS, Page, asset
+from selfopt.runtime.monitoring.recent import WINDOWS
 from selfopt.runtime.monitoring.restraint import Budget, Reused
 from selfopt.runtime.status import Status
 
@@ -139,12 +142,31 @@ def _application(observer: Observer, take_turn: Callable[[], None]) -> web.Appli
     application = web.Application(middlewares=[guarded])
     application.add_routes(
         [
+            web.get("/", _page(Page(observer))),
+            *(
+                web.get(f"/{name}", _document(Reused(partial(asset, name)), kind))
+                for name, kind in ASSETS.items()
+            ),
             web.get("/healthz", _probe(observer.stopped)),
             web.get("/readyz", _probe(observer.stale)),
             web.get("/metrics", _document(Reused(Metrics(observer).exposition), CONTENT_TYPE)),
         ]
     )
     return application
+
+
+def _page(page: Page) -> Handler:
+    by_window = {
+        window: _document(Reused(partial(page.render, window)), "text/html; charset=utf-8")
+        for window in ("", *WINDOWS)
+    }
+
+    async def answer(request: web.Request) -> web.StreamResponse:
+        if (window := request.query.get("window", "")) not in by_window:
+            raise web.HTTPBadRequest(text=f"window: choose from {', '.join(WINDOWS)}\n")
+        return await by_window[window](request)
+
+    return answer
 
 
 def _probe(objection: Callable[[], str]) -> Handler:

@@ -1,0 +1,102 @@
+"""Is the agent in control, and what needs attention? The levels are the page's colours."""
+
+import time
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+from selfopt.control.loops import Loop, at_limit
+from selfopt.control.modes import Mode
+from selfopt.control.settings import SetpointSettings
+from selfopt.runtime.monitoring.observer import Snapshot
+from selfopt.runtime.monitoring.recent import Recent
+
+Level = Literal["calm", "idle", "warning", "alarm"]
+CERTIFICATE_NOTICE_DAYS = 30
+NAMES_LISTED = 4
+
+
+class Note(NamedTuple):
+    level: Level
+    text: str
+
+
+class Verdict(NamedTuple):
+    level: Level
+    headline: str
+    reason: str
+    advice: str = ""
+
+
+_BY_MODE: dict[Mode, tuple[Level, str, str]] = {
+    Mode.ADVISORY: ("idle", "Advising only", "It writes nothing to the plant."),
+    Mode.TRACKING: ("idle", "Not in control", "It follows the setpoints in force."),
+    Mode.HOLDING: ("warning", "Not in control: holding", "No setpoint moves until this clears."),
+    Mode.SHED: (
+        "alarm",
+        "Not in control: shed",
+        "The DCS has the loops. To resume, mend the cause, then switch enable off and on.",
+    ),
+}
+
+
+def judge(seen: Snapshot) -> Verdict:
+    decision = seen.status.decision
+    if seen.stopped:
+        return Verdict("alarm", "Not in control: stuck", seen.stopped, "Restart the agent.")
+    if not seen.connected:
+        return Verdict("alarm", "Not in control: disconnected", seen.stale)
+    if seen.stale:
+        return Verdict("alarm", "Not in control: no cycles", seen.stale)
+    if decision.mode is Mode.ACTIVE:
+        return Verdict("calm", "In control", decision.proposal.cause or decision.reason)
+    level, headline, advice = _BY_MODE[decision.mode]
+    if level == "idle" and decision.proposal.hold:
+        level = "warning"
+    return Verdict(level, headline, decision.reason, advice)
+
+
+def loop_note(tag: SetpointSettings, loop: Loop) -> Note | None:
+    if text := loop.blocked or loop.restraint:
+        return Note("alarm" if loop.blocked and loop.alarm else "warning", text)
+    side = at_limit(tag, loop)
+    return Note("warning", f"at its {side} limit") if side else None
+
+
+def attention(seen: Snapshot, recent: Recent) -> list[Note]:
+    """Alarms first."""
+    notes = [*_of_the_agent(seen), *(() if seen.stale else _of_the_plant(seen, recent))]
+    return sorted(notes, key=lambda note: note.level != "alarm")
+
+
+def _of_the_agent(seen: Snapshot) -> Iterator[Note]:
+    if seen.status.journal_fault:
+        yield Note("alarm", seen.status.journal_fault)
+    for role, ends in seen.expiries.items():
+        days, which = (ends - time.time()) / 86400, role.replace("_", " ")
+        if days < 0:
+            yield Note("alarm", f"the {which} certificate has expired")
+        elif days < CERTIFICATE_NOTICE_DAYS:
+            yield Note("warning", f"the {which} certificate expires in {days:.1f} days")
+
+
+def _of_the_plant(seen: Snapshot, recent: Recent) -> Iterator[Note]:
+    decision, tags = seen.status.decision, seen.status.setup.file.setpoints
+    if len(decision.faults) > NAMES_LISTED:
+        yield Note("warning", f"{len(decision.faults)} measurements are bad")
+    else:
+        for name, fault in decision.faults.items():
+            yield Note("warning", f"{name} is bad: {fault}")
+    if decision.proposal.fallback:
+        yield Note("warning", f"using the fallback {decision.proposal.fallback}")
+    for name, loop in decision.loops.items():
+        if name in tags and (note := loop_note(tags[name], loop)):
+            yield Note(note.level, f"{name}: {note.text}")
+    # A law that has raised an alarm and gives it as its cause, such as a failed ISOPE update.
+    cause = decision.proposal.cause
+    if cause and any(event.alarm and event.text.startswith(cause) for event in recent.events):
+        yield Note("warning", cause)
+    # The newest write may still be on its way, so the newest answered one counts.
+    answered = {m.setpoint: m for m in reversed(recent.moves) if m.result != "intended"}
+    for name, move in answered.items():
+        if move.result == "refused" and decision.mode is Mode.ACTIVE:
+            yield Note("alarm", f"{name}: the last write was refused ({move.detail})")
