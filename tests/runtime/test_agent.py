@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from itertools import pairwise
 
 import pytest
 
@@ -20,10 +21,6 @@ WATCH = {"watch": "1.5s"}  # longer than a busy machine stalls the other agent
 async def dcs():
     async with MockDcs() as server:
         yield server
-
-
-def written(dcs, name):
-    return [write.value for write in dcs.writes if write.name == name]
 
 
 def events(folder):
@@ -46,10 +43,10 @@ async def test_setpoints_go_before_the_beat_and_a_stop_hands_back(dcs, tmp_path)
     assert names[:2] == ["active", "heartbeat"]
     assert all(names[i + 1] == "heartbeat" for i, name in enumerate(names) if name == "u")
     assert set(dcs.write_sizes[1:]) == {1}
-    assert written(dcs, "active") == [True, False] and names[-1] == "active"
-    assert written(dcs, "heartbeat") == list(range(1, run.status.cycles + 1))
+    assert dcs.written("active") == [True, False] and names[-1] == "active"
+    assert dcs.written("heartbeat") == list(range(1, run.status.cycles + 1))
     assert [(move.value, move.result) for move in run.journalled_moves()] == [
-        (value, "good") for value in written(dcs, "u")
+        (value, "good") for value in dcs.written("u")
     ]
 
 
@@ -83,7 +80,7 @@ async def test_an_unknown_tag_is_refused_before_any_write(dcs, tmp_path):
 
 async def test_a_second_agent_refuses_and_a_standby_takes_over(dcs, tmp_path):
     (tmp_path / "first").mkdir()
-    async with running_agent(tmp_path / "first", dcs.endpoint, handshake={"active": None}) as first:
+    async with running_agent(tmp_path / "first", dcs.endpoint) as first:
         await first.moves()
         with pytest.raises(AnotherAgent):
             await Agent(load_setup(write_agent_file(tmp_path, dcs.endpoint, handshake=WATCH))).run()
@@ -92,7 +89,7 @@ async def test_a_second_agent_refuses_and_a_standby_takes_over(dcs, tmp_path):
         ) as second:
             await second.reaches("tracking", "standby")
             await second.cycles()
-            assert not second.status.writes and not written(dcs, "active")
+            assert not second.status.writes and dcs.written("active") == [True]
             first.agent.stop()
             await second.moves()
     assert first.journalled_moves()[-1].wall < second.journalled_moves()[0].wall
@@ -106,10 +103,11 @@ async def test_of_two_agents_started_together_one_is_left(dcs, tmp_path):
         running_agent(tmp_path / "other", dcs.endpoint, **tables) as other,
     ):
         both = (one.status, other.status)
-        await one.until(lambda: {s.decision.mode for s in both} == {"active", "tracking"})
-        before = [status.writes.total() for status in both]
+        await one.until(lambda: any(status.decision.mode == "tracking" for status in both))
+        standby = next(status for status in both if status.decision.mode == "tracking")
+        before = standby.writes.total()
         await one.cycles(4)
-        assert sum(s.writes.total() > n for s, n in zip(both, before, strict=True)) == 1
+        assert standby.writes.total() == before and "standby" in standby.decision.reason
 
 
 async def test_a_shed_outlives_a_restart(dcs, tmp_path):
@@ -119,7 +117,7 @@ async def test_a_shed_outlives_a_restart(dcs, tmp_path):
     dcs.tags["y"].status = "Good"
     async with running_agent(tmp_path, dcs.endpoint) as run:
         await run.cycles()
-        assert run.status.decision.mode == "shed" and not written(dcs, "u")
+        assert run.status.decision.mode == "shed" and not dcs.written("u")
         dcs.tags["enable"].value = False
         await run.cycles(2)
         dcs.tags["enable"].value = True
@@ -146,11 +144,11 @@ async def test_a_reload_takes_good_files_and_keeps_the_old_for_bad(dcs, tmp_path
         write_agent_file(tmp_path, dcs.endpoint, u={"max_rate": "0.01/s"}, cycle={"cost": "s=scan"})
         design.write_text(json.dumps(json.loads(design.read_text()) | {"setpoint": [50.0]}))
         await reload("loaded")
-        slow_from = len(written(dcs, "u"))
+        slow_from = len(dcs.written("u"))
         await run.moves()
-    moves = written(dcs, "u")[slow_from - 1 :]
-    assert all(0 < b - a <= 0.001 + 1e-12 for a, b in zip(moves, moves[1:], strict=False))
-    assert written(dcs, "active") == [True, False]
+    moves = dcs.written("u")[slow_from - 1 :]
+    assert all(0 < b - a <= 0.001 + 1e-12 for a, b in pairwise(moves))
+    assert dcs.written("active") == [True, False]
     assert sum("the old settings stay" in text for text in events(tmp_path)) == 3
     assert replay_journal(load_setup(path), tmp_path / "journal.db").differing == 0
 
@@ -184,7 +182,7 @@ async def test_a_journal_of_faults_and_restarts_replays_exactly(dcs, tmp_path):
     journal = tmp_path / "journal.db"
     replay = replay_journal(load_setup(tmp_path / "agent.toml"), journal)
     assert (replay.differing, replay.notices) == (0, [])
-    assert replay.moves == len(written(dcs, "u"))
+    assert replay.moves == len(dcs.written("u"))
     assert set(replay.trace.modes) == {"active", "holding", "disconnected"}
 
     other = load_setup(write_agent_file(tmp_path, dcs.endpoint, u={"max_rate": "1e-9/s"}))

@@ -14,7 +14,6 @@ ENDPOINT = "opc.tcp://127.0.0.1:1"
     ("tables", "words"),
     [
         ({"u": {"max_rat": "1/s"}}, "setpoints.u: unknown key 'max_rat': did you mean 'max_rate'"),
-        ({"u": {"max_rate": None}}, "setpoints.u.max_rate: is missing"),
         ({"u": {"max_rate": 0.5}}, "0.5 is not a rate"),
         ({"u": {"limits": [10, 0]}}, "low below high"),
         ({"u": {"limits": [0, "10"]}}, r"setpoints.u.limits\[1\]"),

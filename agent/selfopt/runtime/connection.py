@@ -39,10 +39,13 @@ class Connection:
         self._cycle, self._status, self._steady_clock = cycle, status, steady_clock
         written = status.setup.file.written_nodes().values()
         self._data_types = {node: link.nodes[node].data_type for node in written}
+        self.cycling = False
+        self.beats_in_a_row = 0
         self._first_read = True
         self._beat_landed = False
         self._cycled_at = time.monotonic()
-        self._clock_alarm = False
+        self._clock: float | None = None
+        self._clock_moved, self._clock_alarm = self._cycled_at, False
 
     @property
     def _may_write(self) -> bool:
@@ -82,21 +85,26 @@ class Connection:
 
     async def tick(self) -> None:
         began = time.monotonic()
-        await self._run_cycle(*await self._read(), began)
+        self.cycling = True
+        try:
+            await self._run_cycle(*await self._read(), began)
+        finally:
+            self.cycling = False
 
     async def poll_clock(self) -> float:
         """Cycle if plant time asks for it. Returns the wall seconds since the last cycle."""
         began = time.monotonic()
         readings, now = await self._read()
         last, idle = self._cycle.state.time, began - self._cycled_at
+        if now != self._clock:
+            self._clock, self._clock_moved, self._clock_alarm = now, began, False
         # The margin forgives a clock that adds up its steps in floating point.
         due = last is None or not 0 <= now - last < self._status.setup.file.cycle.period * 0.999999
         owes_beat = self._may_write and self.custody.holder is Holder.SELF and not self._beat_landed
         if due or (now == last and owes_beat and idle >= REBEAT_INTERVAL):
             await self._run_cycle(readings, now, began)
-            self._clock_alarm = False
             return 0.0
-        if not self._clock_alarm and now == last and idle > STOPPED_CLOCK:
+        if not self._clock_alarm and began - self._clock_moved > STOPPED_CLOCK:
             self._clock_alarm = True
             self._cycle.announce(Event("clock", "the plant's clock stands still", alarm=True))
         # A beat that the server accepted but did not keep has not landed either.
@@ -112,6 +120,7 @@ class Connection:
             standby = "the heartbeat has not yet been seen to be free"
         sample = Sample(now, readings, self._data_types, standby=standby)
         decision, self._beat_landed = await self._cycle.run(self.link, sample, began)
+        self.beats_in_a_row = 0 if decision.beat is None else self.beats_in_a_row + 1
         if decision.beat is not None:
             self.custody = self.custody._replace(sent=decision.beat)
         self._cycled_at = time.monotonic()

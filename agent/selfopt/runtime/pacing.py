@@ -15,6 +15,9 @@ from selfopt.runtime.status import Status
 # Wall seconds. A lockstep plant waits this long for a solve, rather than race ahead of it.
 SOLVE_WAIT = 1.0
 SHORTEST_POLL, LONGEST_POLL = 0.002, 1.0
+# Two agents that start in the same instant write the same beats, and would never notice each other.
+# So each of the first cycles is late by a random part of a period, which soon parts them.
+STAGGERED_BEATS, STAGGER = 8, 0.3
 
 
 async def pause(seconds: float, unless: asyncio.Event) -> None:
@@ -33,6 +36,8 @@ async def by_wall_clock(connection: Connection, status: Status, interrupt: async
     async def tick() -> None:
         nonlocal last_tick
         async with running:
+            if 0 < connection.beats_in_a_row <= STAGGERED_BEATS:
+                await pause(random.uniform(0.0, STAGGER * period), interrupt)
             if interrupt.is_set():
                 return
             began = time.monotonic()
@@ -47,9 +52,7 @@ async def by_wall_clock(connection: Connection, status: Status, interrupt: async
 
     await tick()
     scheduler = AsyncIOScheduler(timezone=UTC)
-    # Two agents that start in the same instant would write the same beats and never notice each
-    # other. A random phase parts them before either has moved anything.
-    delay = period * random.uniform(1.0, 1.3) - (time.monotonic() - last_tick)
+    delay = period - (time.monotonic() - last_tick)
     job = scheduler.add_job(
         tick,
         "interval",
@@ -63,7 +66,7 @@ async def by_wall_clock(connection: Connection, status: Status, interrupt: async
     try:
         while not interrupt.is_set():
             await pause(min(period, LONGEST_POLL), interrupt)
-            if running.locked():
+            if connection.cycling:
                 continue
             if time.monotonic() - last_tick > 2 * period:
                 job.modify(next_run_time=datetime.now(UTC))  # the wall clock was set back

@@ -40,7 +40,7 @@ class RunResult:
     limits_passed: tuple[str, ...]
     writes: int
     setpoints: dict[str, float]
-    # Plant hours, and the text of each of the agent's events.
+    # Plant hours, and the text of each event in the DCS and the agent.
     events: list[tuple[float, str]]
 
 
@@ -125,10 +125,10 @@ def simulate(
     def run_for(seconds: float) -> None:
         end = plant.time + seconds
         while (left := end - plant.time) > INSTANT and not plant.tripped:
-            if agent:
-                agent.cycle()
             if observe:
                 observe(dcs)
+            if agent:
+                agent.cycle()
             dcs.advance(min(left, period or left))
 
     with simulator_errors_as_ours():
@@ -159,7 +159,11 @@ def simulate(
         limits_passed=plant.limits_passed,
         writes=writes,
         setpoints={loop.name: plant.get(loop.name) for loop in plant.loops},
-        events=agent.events if agent else [],
+        events=sorted(
+            [(at / HOUR, f"DCS: {text}") for at, text in dcs.events]
+            + (agent.events if agent else []),
+            key=lambda event: event[0],
+        ),
     )
 
 
