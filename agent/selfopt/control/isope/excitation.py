@@ -10,15 +10,19 @@ MAX_REGISTER_BITS = 16
 class Prbs:
     """One maximum-length sequence, shifted evenly for each setpoint so that none resembles another.
 
+    Every other bit is inverted. In a plain sequence the product of two shifted copies is a third,
+    so the plant's curvature would pass for the gain of another setpoint.
+
     It is a function of time alone, so it carries on unbroken after a restart.
     """
 
     def __init__(self, inputs: int, hold: float, window: float, seed: int) -> None:
         # A period near the window's length leaves the shifted copies almost orthogonal in it.
-        wanted = max(window / hold, 4 * inputs)
-        bits = min(max(round(math.log2(wanted + 1)), 4), MAX_REGISTER_BITS)
-        self._signs: list[float] = (2.0 * max_len_seq(bits)[0] - 1).tolist()
-        self._shifts = [seed + i * len(self._signs) // inputs for i in range(inputs)]
+        wanted = max(window / hold / 2, 2 * inputs)
+        bits = min(max(round(math.log2(wanted + 1)), 3), MAX_REGISTER_BITS)
+        plain = max_len_seq(bits)[0].tolist()
+        self._signs: list[float] = [(-1.0) ** (k + bit) for k, bit in enumerate(plain + plain)]
+        self._shifts = [seed + i * len(plain) // inputs for i in range(inputs)]
         self._hold = hold
 
     def signs(self, time: float) -> list[float]:

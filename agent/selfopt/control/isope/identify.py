@@ -19,6 +19,8 @@ class Identified(NamedTuple):
     plant: Corrected
     # The inputs that moved enough for their gain to mean something.
     known: NDArray[np.bool_]
+    # Where the setpoints were, on average, while a window was measured.
+    mean_x: Array | None = None
 
 
 def from_window(
@@ -45,8 +47,10 @@ def from_window(
     matched = match_model(problem, level, parameters)
     # The fit gives the slope where the setpoints were on average. Comparing it with the model's
     # slope there leaves the model's curvature to carry it to where they are now.
-    there = matched.f.gain(series.X[series.good].mean(axis=0))[: len(problem.measured)]
-    return _corrected(problem, matched, gain._replace(G=gain.G - there))
+    mean_x = series.X[series.good].mean(axis=0)
+    there = matched.f.gain(mean_x)[: len(problem.measured)]
+    identified = _corrected(problem, matched, gain._replace(G=gain.G - there))
+    return identified and identified._replace(mean_x=mean_x)
 
 
 def from_points(

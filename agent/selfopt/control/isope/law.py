@@ -110,7 +110,11 @@ class Isope:
         """Start from the setpoints in force, and from any that others moved during a pause."""
         search, sums = memory.search, memory.window.sums
         if search is None or sums is None or now.time < (memory.asked or now.time):
-            return Memory(memory.window, memory.points, Search.starting_at(self._problem, x))
+            # A window from the journal means that the search has been past the model's optimum.
+            fresh = all(sample.y is None for sample in memory.window.samples)
+            approaching = fresh and self._settings.start == "model"
+            search = Search.starting_at(self._problem, x, approaching)
+            return Memory(memory.window, memory.points, search)
         if memory.acted and now.acting and now.continuous:
             return memory
         memory = memory._replace(waiting=False, steady_at=None)
@@ -208,7 +212,7 @@ class Isope:
             high=np.array(room[1]),
             limits=(limits[0], limits[1]),
         )
-        job = partial(update.answer, search.but(centre=lag + search.centre))
+        job = partial(update.answer, search.but(centre=lag + search.centre, pivot=lag + search.pivot))
         return memory._replace(asked=now.time, waiting=True), job
 
     def _targets(self, search: Search, now: Situation) -> dict[str, float]:
@@ -231,7 +235,7 @@ class Isope:
 
     def _strength(self, search: Search, time: float) -> float:
         """Of the excitation, from 1 to 0."""
-        if self._settings.modifier == "none":
+        if self._settings.modifier == "none" or search.approaching:
             return 0.0
         if search.rest is None:
             return 1.0
@@ -251,7 +255,7 @@ class Isope:
         return figures
 
     def _leash(self) -> Array:
-        return self._problem.amplitude + self._problem.step
+        return 2 * self._problem.amplitude + self._problem.step
 
     def _scaled(self, setpoints: Mapping[str, float]) -> Vector:
         return tuple((setpoints[name] - low) / span for name, low, span in self._ranges)
@@ -277,4 +281,6 @@ def _phase(search: Search) -> str:
         return f"returning {search.violated[0]} to its limit"
     if search.rest:
         return "converged"
+    if search.approaching:
+        return "moving to the model's optimum"
     return "stepping down the gradient" if search.informed else "learning the gradient"

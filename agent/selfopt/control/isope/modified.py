@@ -21,6 +21,8 @@ class Modified:
         self.hard = self.penalty == 0
         level = plant.matched.level
         self.level_variance = signal_variances(plant.matched, level.covariance)
+        # The plant's cost and constraints at v, and their slopes.
+        self.signals, self.slopes = plant.signals(v), plant.slopes(v)
 
     def margins(self, c: Array) -> tuple[Array, Array]:
         """How far inside each constraint c must seem, to be inside it, and the slope of that."""
@@ -30,11 +32,14 @@ class Modified:
         caution = self.caution * self.hard
         return self.back_off + caution * error, (caution / error)[:, None] * variances * away
 
-    def solve(self, sigma: Array, low: Array, high: Array, radius: Array) -> tuple[Array, Array]:
+    def solve(
+        self, sigma: Array, low: Array, high: Array, radius: Array, lag: Array
+    ) -> tuple[Array, Array]:
         """c and the multipliers σ̂, from a box that holds v.
 
-        Beside the user's convexification, each setpoint gets enough to shrink its step in
-        proportion once its gradient is under `caution` standard errors.
+        The user's convexification is about v − lag, where the gradient was measured: it stands
+        for the curvature that the model lacks. Each setpoint gets more, about v, to shrink its
+        step in proportion once its gradient is under `caution` standard errors.
         """
         problem, plant, v = self.problem, self.plant, self.v
         r = problem.settings.convexification + self.caution * plant.errors[0] / radius
@@ -46,8 +51,9 @@ class Modified:
             M = M * np.array([name not in problem.modelled for name in problem.outputs])[:, None]
         shift = plant.outputs(v) - f(v)
         modifier = np.concatenate([[1.0], sigma]) @ (
-            problem.slopes(v, plant.outputs(v), f.gain(v) + M) - plant.slopes(v)
+            problem.slopes(v, plant.outputs(v), f.gain(v) + M) - self.slopes
         )
+        modifier -= problem.settings.convexification * lag
 
         def outputs(c: Array) -> Array:
             return f(c) + shift + M @ (c - v)
@@ -59,6 +65,8 @@ class Modified:
             return np.concatenate([[cost + self.penalty @ np.maximum(g, 0) ** 2 / 2], g[self.hard]])
 
         def soft_multipliers(c: Array) -> Array:
+            if self.hard.all():
+                return np.zeros(len(self.hard))
             g = problem.signals(c, outputs(c))[1:] + self.back_off
             return np.asarray(self.penalty * np.maximum(g, 0))
 
@@ -72,10 +80,10 @@ class Modified:
         multipliers[self.hard] = hard_multipliers
         return c, multipliers
 
-    def retreat(self, low: Array, high: Array) -> Array:
-        """The point nearest v that meets the hard constraints, whatever it costs."""
-        excess = self.plant.signals(self.v)[1:] + self.margins(self.v)[0]
-        return self._nearest(self.v, excess, low, high, self.problem.step)
+    def towards(self, goal: Array, low: Array, high: Array) -> Array:
+        """The point nearest `goal` that meets the hard constraints, whatever it costs."""
+        excess = self.signals[1:] + self.slopes[1:] @ (goal - self.v) + self.margins(self.v)[0]
+        return self._nearest(goal, excess, low, high, self.problem.step)
 
     def pivot(self, centre: Array, low: Array, high: Array) -> Array:
         """The point nearest `centre` about which the excitation keeps limits and constraints.
@@ -85,8 +93,8 @@ class Modified:
         amplitude = np.minimum(self.problem.amplitude, (high - low) / 2)
         if not amplitude.any():
             return centre
-        A = self.plant.slopes(self.v)[1:]
-        g = self.plant.signals(self.v)[1:] + A @ (centre - self.v) + self.margins(centre)[0]
+        A = self.slopes[1:]
+        g = self.signals[1:] + A @ (centre - self.v) + self.margins(centre)[0]
         doubt = np.linalg.norm(self.plant.errors[1:] * amplitude, axis=1)
         swing = np.abs(A) @ amplitude + self.caution * doubt
         far = MAX_SET_BACK * amplitude
@@ -95,7 +103,7 @@ class Modified:
         return self._nearest(centre, np.minimum(g, 0) + swing, low, high, self.problem.amplitude)
 
     def _nearest(self, x: Array, excess: Array, low: Array, high: Array, unit: Array) -> Array:
-        A, excess = self.plant.slopes(self.v)[1:][self.hard], excess[self.hard]
+        A, excess = self.slopes[1:][self.hard], excess[self.hard]
         start = np.clip(x, low, high)
         if np.all(excess + A @ (start - x) <= 0):
             return start

@@ -6,7 +6,7 @@ constraints, each written as g ≤ 0.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,8 +68,8 @@ class Problem:
     def slopes(self, x: Array, y: Array, G: Array) -> Array:
         """Total derivatives of the signals in x (signals × inputs), if y has the gain G."""
         moves = EXPRESSION_DIFFERENCE * np.eye(len(x))
-        ahead = self.signals(x + moves, y + moves @ G.T)
-        behind = self.signals(x - moves, y - moves @ G.T)
+        moves = np.vstack([moves, -moves])
+        ahead, behind = self.signals(x + moves, y + moves @ G.T).reshape(2, len(x), -1)
         return (ahead - behind).T / (2 * EXPRESSION_DIFFERENCE)
 
     def weights(self, x: Array, y: Array) -> Array:
@@ -80,19 +80,28 @@ class Problem:
         return change.T / (2 * sizes)
 
 
+def remembering(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`function`, computed once for each point. Its answers must not be changed in place."""
+    seen: dict[bytes, Array] = {}
+
+    def recall(x: Array) -> Array:
+        if (key := x.tobytes()) not in seen:
+            seen[key] = function(x)
+        return seen[key]
+
+    return recall
+
+
 class BoundModel:
     """The user's model as y = f(x), with its other inputs fixed. It is zero where there is none."""
 
     def __init__(self, problem: Problem, fixed: Mapping[str, float]) -> None:
         self.problem = problem
         self.fixed = fixed
-        self._seen: dict[bytes, Array] = {}
+        self._outputs = remembering(self._evaluate)
 
     def __call__(self, x: Array) -> Array:
-        key = x.tobytes()
-        if key not in self._seen:
-            self._seen[key] = self._evaluate(x)
-        return self._seen[key]
+        return self._outputs(x)
 
     def gain(self, x: Array) -> Array:
         """∂f/∂x, by differences that stay within the limits."""
@@ -192,8 +201,9 @@ def _check_model_keys(settings: IsopeSettings, loops: Collection[str], model: Mo
     for key in ("model_inputs", "parameters", "match"):
         if model is None and getattr(settings, key):
             raise BadInput(f"isope.{key}: needs a model; add isope.model or remove this key")
-    if model is None and settings.modifier == "none":
-        raise BadInput('isope.modifier: "none" follows a model alone; add isope.model')
+    for key, value in (("modifier", "none"), ("start", "model")):
+        if model is None and getattr(settings, key) == value:
+            raise BadInput(f'isope.{key}: "{value}" needs a model; add isope.model')
     for name in [*settings.model_inputs, *settings.parameters]:
         if name in loops or (name in settings.model_inputs and name in settings.parameters):
             key = "parameters" if name in settings.parameters else "model_inputs"

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import minimize, nnls
 
-from selfopt.control.isope.problem import Array
+from selfopt.control.isope.problem import Array, remembering
 from selfopt.errors import SelfoptError
 
 # What passing a constraint costs, when the cost and each constraint change by about 1 over the box.
-SLACK_PRICE = 100.0
+SLACK_PRICE = 300.0
 MAX_ITERATIONS = 40
 ACTIVE = 1e-5
 # SLSQP's statuses for: done, no more descent within rounding, and out of iterations.
@@ -29,6 +29,7 @@ def minimise(
     Returns x and the constraints' multipliers. If the box holds no feasible point, x is the
     nearest to feasible. `curvature` is the known part of the cost's Hessian diagonal, for scaling.
     """
+    values, slopes = remembering(values), remembering(slopes)
     free = high > low
     first = values(start)
     count, constraints = int(free.sum()), len(first) - 1
@@ -36,7 +37,7 @@ def minimise(
         return start, np.zeros(constraints)
     size = (high - low)[free]
     scale = np.abs(slopes(start)[:, free]) @ size
-    scale[0] += curvature[free] @ size**2 / count
+    scale[0] = (scale[0] + curvature[free] @ size**2) / count
     scale[scale < 1e-100] = 1.0
     # A constraint too far away to be met is brought to just out of reach, to keep the numbers sane.
     offset = np.concatenate([first[:1], np.maximum(first[1:] - 2 * scale[1:], 0)])

@@ -62,6 +62,9 @@ class Search(Frozen):
     # v: the setpoints being optimised. The excitation swings about `pivot`, a little inside.
     centre: Vector
     pivot: Vector
+    # Whether v is still on its way to the model's own optimum, and that point once it is known.
+    approaching: bool = False
+    goal: Vector = ()
     # The steady states to be measured before the next update, the present one first.
     visits: tuple[Vector, ...] = ()
     # Samples before this one are from before a change in the plant.
@@ -86,10 +89,11 @@ class Search(Frozen):
     rest: Rest | None = None
 
     @classmethod
-    def starting_at(cls, problem: Problem, x: Vector) -> Self:
+    def starting_at(cls, problem: Problem, x: Vector, approaching: bool) -> Self:
         return cls(
             centre=x,
             pivot=x,
+            approaching=approaching,
             anchor=x,
             trust=Trust.whole(len(x)),
             sigma=(0.0,) * len(problem.limits),

@@ -80,6 +80,7 @@ class IsopeSettings(Section):
     model_inputs: dict[str, Number] = Field(default_factory=dict)
     parameters: dict[str, Parameter] = Field(default_factory=dict)
     match: dict[str, Positive] = Field(default_factory=dict)
+    start: Literal["setpoints", "model"] = "setpoints"
 
     modifier: Literal["slopes", "multipliers", "none"] = "slopes"
     step: ShareOfRange = 0.02

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from selfopt.control.isope.adapt import Corrected, match_model
+from selfopt.control.isope.first_guess import model_optimum
 from selfopt.control.isope.identify import Identified, from_points, from_window, plain_level
 from selfopt.control.isope.modified import Modified
 from selfopt.control.isope.problem import Array, Problem
@@ -42,8 +43,12 @@ class Update:
         search = search.but(centre=np.clip(search.centre, self.low, self.high))
         first = max(search.first_usable, self.samples[-1].number - self.timing.window + 1)
         series = as_series(self.samples, len(self.problem.measured), first)
-        identified = None if search.rest else self._identify(search, series)
-        search = self._step(search, identified) if identified else self._watch(search, series)
+        if search.approaching:
+            search = self._approach(search, series)
+        elif identified := None if search.rest else self._identify(search, series):
+            search = self._step(search, identified)
+        else:
+            search = self._watch(search, series)
         return {
             "format": 1,
             "asked": self.time,
@@ -75,16 +80,41 @@ class Update:
             np.array(search.errors or np.zeros((1 + len(problem.limits), inputs))),
         )
 
+    def _approach(self, search: Search, series: Series) -> Search:
+        """A step along the straight line to the model's optimum, until there or stopped."""
+        plant = self._remembered(search, series)
+        if plant is None:
+            return search
+        v = np.array(search.centre)
+        # The plant is fit for moves the size of the excitation, however small `step` is.
+        step = np.maximum(self.problem.step, self.problem.amplitude)
+        goal = search.goal or model_optimum(plant.matched, v, *np.array(self.limits))
+        way = np.clip(goal, self.low, self.high) - v
+        aim = v + way / max(1.0, np.abs(way / step).max())
+        modified = Modified(self.problem, plant, v)
+        centre = modified.towards(aim, *self._box(v, step))
+        search = self._note_violations(search, modified).but(
+            goal=goal, centre=centre, pivot=centre, anchor=centre, cost=float(modified.signals[0])
+        )
+        # The model's slopes are not good enough to work along a constraint that is in the way.
+        if np.abs((centre - aim) / step).max() < 0.5 and np.abs(way).max() > UNCHANGED:
+            return search
+        there = "at" if np.abs(way).max() <= UNCHANGED else "stopped by a constraint short of"
+        self.events.append(Event("isope", f"{there} the model's optimum; learning the gradient"))
+        first_usable = self.samples[-1].number + self.timing.average
+        return search.but(approaching=False, first_usable=first_usable)
+
     def _step(self, search: Search, identified: Identified) -> Search:
         """Steps 3 and 4: solve the modified problem, and go part of the way."""
         problem, settings = self.problem, self.problem.settings
-        plant, known = identified
+        plant, known, mean_x = identified
         v, sigma = np.array(search.centre), np.array(search.sigma)
         modified = Modified(problem, plant, v)
         radius = problem.step * np.array(search.trust.share) / settings.relaxation
-        c, multipliers = modified.solve(sigma, *self._box(v, radius * known), radius)
+        lag = np.zeros_like(v) if mean_x is None else np.array(search.pivot) - mean_x
+        c, multipliers = modified.solve(sigma, *self._box(v, radius * known), radius, lag)
         centre = v + settings.relaxation * (c - v)
-        signals, slopes = plant.signals(v), plant.slopes(v)
+        signals, slopes = modified.signals, modified.slopes
         cost = float(signals[0] + slopes[0] @ (centre - v))
 
         search = self._note_violations(search, modified).but(
@@ -130,7 +160,7 @@ class Update:
             return search
         v = np.array(search.centre)
         modified = Modified(self.problem, plant, v)
-        cost = float(plant.signals(v)[0])
+        cost = float(modified.signals[0])
         search = self._note_violations(search, modified).but(
             cost=cost, parameters=plant.matched.parameters
         )
@@ -146,7 +176,7 @@ class Update:
         if search.rest:
             return search
         if search.violated:
-            search = search.but(centre=modified.retreat(*self._box(v, self.problem.step)))
+            search = search.but(centre=modified.towards(v, *self._box(v, self.problem.step)))
         return self._plan_excitation(search, modified, gradient_known=False)
 
     def _disturbed(self, search: Search, rest: Rest, modified: Modified, series: Series) -> str:
@@ -165,7 +195,7 @@ class Update:
             matched = match_model(self.problem, level, search.parameters)
             plant = Corrected(matched, modified.plant.mismatch, modified.plant.errors)
             modified = Modified(self.problem, plant, modified.v)
-        cost = float(modified.plant.signals(modified.v)[0])
+        cost = float(modified.signals[0])
         noise = math.sqrt(rest.cost_variance + modified.level_variance[0])
         drift = settings.drift or DEFAULT_DRIFT * self._tolerance(search)
         if abs(cost - rest.cost) > drift + DRIFT_ERRORS * noise:
@@ -174,7 +204,7 @@ class Update:
 
     def _note_violations(self, search: Search, modified: Modified) -> Search:
         """The hard constraints that v passes by more than the noise can explain."""
-        g = modified.plant.signals(modified.v)[1:]
+        g = modified.signals[1:]
         doubt = modified.margins(modified.v)[0] - modified.back_off
         violated = []
         for limit, excess, allowed in zip(self.problem.limits, g, doubt, strict=True):
@@ -194,7 +224,7 @@ class Update:
                 X = np.array([point.x for point in self.points])
                 visits = [dual_point(X, pivot, amplitude, self.low, self.high)]
             else:
-                uphill = modified.plant.slopes(modified.v)[0]
+                uphill = modified.slopes[0]
                 visits = [pivot, *probes(pivot, amplitude, uphill, self.low, self.high)]
         return search.but(pivot=pivot, visits=[visit.tolist() for visit in visits])
 
