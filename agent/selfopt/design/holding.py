@@ -44,7 +44,7 @@ class Hold:
     starts: tuple[Array, ...]
     equations: Equations
     # On the moved inputs, as a share of their scale.
-    tolerance: float = 1e-7
+    tolerance: float
     # If given, the last equations are c = 0 with H Gy = I. When one of their inputs meets a limit,
     # the others minimise cᵀ Juu c, as the agent makes them do.
     Juu: Array | None = None
@@ -101,7 +101,7 @@ def _solve(plant: Plant, u: Array, equations: Equations, tolerance: float) -> tu
     J, fresh = equations.jacobian * scale, False
     for _ in range(_MAX_ITERATIONS):
         try:
-            inverse = np.linalg.inv(J)
+            inverse = np.asarray(np.linalg.inv(J), dtype=np.float64)
         except np.linalg.LinAlgError:
             inverse = np.full_like(J, np.nan)
         step = -inverse @ residual

@@ -29,7 +29,7 @@ def optimal_variation(optima: Array, probability: Array) -> tuple[Array, Array]:
     mean = share @ optima
     F = ((optima - mean) * np.sqrt(share)[:, None]).T
     if F.shape[1] > F.shape[0]:
-        F = np.linalg.qr(F.T, mode="r").T  # the same F Fᵀ from fewer columns
+        F = np.asarray(np.linalg.qr(F.T, mode="r")).T  # the same F Fᵀ from fewer columns
     return F, mean
 
 

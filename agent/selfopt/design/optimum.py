@@ -11,7 +11,10 @@ from selfopt.design.problem import Array, NoSteadyState, Plant, Point
 
 # Distances from a limit, as a share of the inputs' scale.
 ACTIVE_WITHIN = 1e-6
-_COST_TOLERANCE = 1e-10
+_COST_TOLERANCE, _QUICK_TOLERANCE = 1e-12, 1e-6
+_QUICK_ROUNDS = 3
+# In finite-difference steps: a quick descent ends with a Newton step no longer than this.
+_NEWTON_STEP_LEFT = 0.5
 # Of the scaled gradient that the active limits do not account for.
 _STATIONARY, _NEARLY_STATIONARY = 1e-5, 1e-3
 # Each round rescales and restarts. The late ones change the step, for sharp or noisy models.
@@ -63,20 +66,17 @@ class _Search:
         self.signs = np.array([limit.sign for limit in limits])
         self.bounds = np.array([limit.target if back_off else limit.bound for limit in limits])
         self.stretch = 1.0
+        # A point and the second derivatives there. With them, one model call gives each slope.
+        self.known_curvature: tuple[Array, Array] | None = None
 
     def from_start(self, u: Array, Juu: Array | None) -> Point:
-        scale = self.problem.scale
         if Juu is not None:
-            cost_scale = float(np.min(np.diag(Juu) * scale**2))
-            T = np.linalg.inv(np.linalg.cholesky(Juu / cost_scale)).T
-            reach = self.reach(u)
-            u, converged = self.descend(u, T, cost_scale)
-            slack = self.slack(u) / reach
-            if converged and not self.plant.last_failure and slack.min() > 100 * ACTIVE_WITHIN:
+            u, interior = self.quick_descent(u, Juu)
+            if interior:
                 return Point("ok", values=self.plant(u))
         nearly = None
         for self.stretch in _STEP_STRETCH_BY_ROUND:
-            u, _ = self.descend(self.off_a_ridge(u), *self.scaling(u))
+            u = self.descend(self.off_a_ridge(u), *self.scaling(u))
             slack = self.slack(u) / self.reach(u)
             if slack.min() < -ACTIVE_WITHIN:
                 continue
@@ -89,6 +89,28 @@ class _Search:
                 nearly = found
         return nearly or self.failure(slack)
 
+    def quick_descent(self, u: Array, Juu: Array) -> tuple[Array, bool]:
+        """Where it ends, and whether that is an optimum clear of all limits and failures."""
+        row, step = self.problem.cost_row, self.problem.step
+        for attempt in range(_QUICK_ROUNDS + 1):
+            first, second = self.derivatives(u)
+            ratio = second[row] / np.diag(Juu)
+            clear = (self.slack(u) / self.reach(u)).min() > 100 * ACTIVE_WITHIN
+            if not clear or self.plant.last_failure or ratio.min() < 0.2 or ratio.max() > 5:
+                break  # the reference's curvature says little about this place
+            T = np.linalg.inv(np.linalg.cholesky(Juu * np.sqrt(np.outer(ratio, ratio)))).T
+            newton = -T @ T.T @ first[row]
+            if (np.abs(newton) < _NEWTON_STEP_LEFT * step).all():
+                return min(u, self.inside(u + newton), key=lambda end: self.plant(end)[row]), True
+            if attempt < _QUICK_ROUNDS:
+                # The fall in cost that lies ahead, which makes the tolerance a relative one.
+                fall = float(np.sum((first[row] @ T) ** 2))
+                self.known_curvature = (u, second)
+                tolerance = 1e-2 if attempt else _QUICK_TOLERANCE
+                u = self.descend(u, T * np.sqrt(fall), fall, tolerance)
+                self.known_curvature = None
+        return u, False
+
     def failure(self, slack: Array) -> Point:
         if broken := [str(self.problem.limits[i]) for i in np.flatnonzero(slack < -ACTIVE_WITHIN)]:
             return Point("infeasible", f"no inputs were found that give {' and '.join(broken)}")
@@ -97,6 +119,12 @@ class _Search:
 
     def derivatives(self, u: Array) -> tuple[Array, Array]:
         """Of every quantity, first and second, along each input."""
+        step = self.problem.step
+        if self.known_curvature and (u + step <= self.problem.high).all():
+            origin, second = self.known_curvature
+            if not np.array_equal(u, origin):
+                changes = np.array([self.plant(u + move) for move in np.diag(step)]) - self.plant(u)
+                return changes.T / step - second * step / 2, second
         both = np.array([self.plant.differences(u, i, self.stretch) for i in range(len(u))])
         return both[:, 0].T, both[:, 1].T
 
@@ -141,7 +169,9 @@ class _Search:
             return float(np.linalg.norm(gradient))
         return float(nnls((self.normals(u)[active] @ T).T, gradient)[1])
 
-    def descend(self, origin: Array, T: Array, cost_scale: float) -> tuple[Array, bool]:
+    def descend(
+        self, origin: Array, T: Array, cost_scale: float, tolerance: float = _COST_TOLERANCE
+    ) -> Array:
         """One run of SLSQP in the variables z, where u = origin + T z."""
         row, reach = self.problem.cost_row, self.reach(origin)
         base, reached = self.plant(origin)[row], origin
@@ -177,10 +207,10 @@ class _Search:
                     jac=gradient,
                     method="SLSQP",
                     constraints={"type": "ineq", "fun": slack, "jac": normals},
-                    options={"ftol": _COST_TOLERANCE, "maxiter": 40 + 10 * len(origin)},
+                    options={"ftol": tolerance, "maxiter": 40 + 10 * len(origin)},
                 )
             u = self.inside(origin + T @ result.x)
             self.plant(u)
         except NoSteadyState:
-            return reached, False
-        return u, bool(result.success)
+            return reached
+        return u

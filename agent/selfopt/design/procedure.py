@@ -10,7 +10,7 @@ from selfopt.design.methods import bias_losses
 from selfopt.design.reference import Reference
 from selfopt.design.result import DesignResult, Ranked, Scored, Standby
 from selfopt.design.scenarios import generator, to_fit, to_rank, to_test, with_scenarios
-from selfopt.design.scoring import Bench, Policy, constant_policy, some
+from selfopt.design.scoring import Bench, Policy, Score, constant_policy, some
 from selfopt.design.selection import Choice, Selector
 from selfopt.design.solver import Progress, Resources, Solver
 from selfopt.design.study import Scenario, Study
@@ -94,15 +94,17 @@ def _design(reference: Reference) -> DesignResult:
     if biased[0].mean is None:
         reasons = some([outcome.reason for _, outcome in biased[0].left_out], 1)
         raise SelfoptError(f"{study.path}: the design works in no unseen scenario: {reasons}")
-    on_listed = [None] * len(compared)
+    on_listed: Sequence[Score | None] = [None] * len(compared)
     if study.scenarios and not study.design.scenarios:
         bench = fitted or Bench.solve(reference, "Optimising the scenarios", to_fit(study))
-        on_listed = bench.score("Scoring the listed scenarios", compared)  # type: ignore[assignment]
+        on_listed = bench.score("Scoring the listed scenarios", compared)
     scored, today, *candidates = map(Scored, compared, perfect, biased, on_listed)
     fallbacks = list(map(Standby, spares, spares.values(), spare_tunings, biased[len(compared) :]))
 
     warnings += reference.step_warnings()
     warnings += _validation_warnings(test, scored, today, chosen)
+    for name, candidate in zip(study.candidates, candidates, strict=True):
+        warnings += left_out_warnings(f"Candidate {name}", test, candidate.biased)
     warnings += tuning.warnings
     warnings += [
         f"Fallback without {spare.without}: {warning}"

@@ -136,6 +136,8 @@ class Bench:
         reference = self.reference
         rows = reference.problem.rows(policy.names)
         exact = reference.equations(rows, policy.H, policy.setpoint)
+        # A design ends near the optimum, where the cost is flat, unless a constraint is held.
+        tolerance = 1e-5 if policy.Juu is not None and not reference.used else 1e-8
         tasks = []
         for index, best in enumerate(self.optima):
             if best.values is None:
@@ -145,7 +147,7 @@ class Bench:
                 target[-len(policy.H) :] -= policy.H @ (policy.errors * draws[index, rows])
             starts = (reference.on_held_limits(best.values[: reference.count]), reference.u)
             equations = exact._replace(target=target)
-            tasks.append(Hold(self.scenarios.d[index], starts, equations, Juu=policy.Juu))
+            tasks.append(Hold(self.scenarios.d[index], starts, equations, tolerance, policy.Juu))
         return tasks
 
     def _outcome(self, best: Point, points: Iterator[Point]) -> Outcome:

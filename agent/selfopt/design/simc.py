@@ -17,8 +17,8 @@ class FirstOrder(NamedTuple):
     lag: float
     delay: float
 
-    def step_response(self, seconds: Array) -> Array:
-        since = np.maximum(seconds - self.delay, 0.0)
+    def step_response(self, seconds: ArrayLike) -> Array:
+        since = np.maximum(np.subtract(seconds, self.delay), 0.0)
         return np.asarray(-self.gain * np.expm1(-since / max(self.lag, 1e-12)))
 
 
