@@ -16,8 +16,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from pathlib import Path
 from statistics import median
@@ -35,8 +35,8 @@ NAMESPACE, INDEX = "urn:bench", 2
 SETPOINTS = [f"u{n}" for n in range(3)]
 OTHER_TAGS = ["Time", "Enable", "Heartbeat", *SETPOINTS]
 # Tags in all: cycles in each of the rounds, which alternate between the agent and the peer.
-SIZES = {50: 60, 500: 15, 5000: 3}
-ROUNDS = 8
+SIZES = {50: 100, 500: 25, 5000: 4}
+ROUNDS = 5
 TARGET_RATIO, TARGET_MEGABYTES, TARGET_GROWTH = 1.5, 150, 2.0
 LONG_RUN_CYCLES, LONG_RUN_TAGS = 100_000, 15
 
@@ -118,10 +118,8 @@ def write_agent_file(folder: Path, endpoint: str, tags: int) -> Path:
     return path
 
 
-@asynccontextmanager
-async def bare_client(endpoint: str) -> AsyncIterator[Client]:
-    async with Client(endpoint, timeout=60, watchdog_intervall=60) as client:
-        yield client
+def bare_client(endpoint: str) -> Client:
+    return Client(endpoint, timeout=60, watchdog_intervall=60)
 
 
 def clocks() -> tuple[float, float]:

@@ -61,7 +61,7 @@ class _SharedStandardNodes(InternalServer):
 
 class MockServer(AttributeService):
     def __init__(self, tags, identity=None, password=None):
-        """With an `identity` from pki.py it takes only secured clients; with a password, "agent"."""
+        """With an `identity` it takes only secured clients; with a password, only "agent"."""
         self.tags = tags
         self.namespaces = ["http://opcfoundation.org/UA/", "urn:mock", NAMESPACE, "urn:other"]
         self.state = ua.ServerState.Running

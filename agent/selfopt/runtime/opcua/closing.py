@@ -14,7 +14,8 @@ from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import urlparse
 
-from asyncua import Client, ua
+from asyncua.client.client import Client
+from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 CLOSE_TIMEOUT = 1.0  # seconds
 
@@ -60,7 +61,7 @@ async def close_abandoned(endpoint: str, new_client: Callable[[], Client]) -> No
         client = new_client()
         try:
             await _take_over_and_close(client, entry.client)
-        except ua.UaStatusCodeError:
+        except UaStatusCodeError:
             pass  # the server has forgotten it, or will not hand it over
         except Exception:
             return

@@ -4,14 +4,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
 from selfopt.runtime.link import NodeInfo
+from selfopt.runtime.opcua.encoded_read import item_to_read
 from selfopt.runtime.opcua.failures import status_name
-from selfopt.runtime.opcua.server import ServerView, good_value, item_to_read, standard_node
+from selfopt.runtime.opcua.server import ServerView, good_value, standard_node
 from selfopt.runtime.opcua.values import NUMBER_TYPES
 
 _ATTRIBUTES = tuple(
-    ua.AttributeIds[name]
+    AttributeIds[name]
     for name in ("NodeClass", "DataType", "ValueRank", "AccessLevel", "UserAccessLevel", "Value")
 )
 _READ, _WRITE = 1, 2  # bits of an access level
@@ -73,9 +77,9 @@ async def _built_in_type(server: ServerView, declared: ua.NodeId | None) -> str:
             return _BASE_TYPES[declared]
         try:
             parents = await server.client.get_node(declared).get_references(
-                ua.ObjectIds.HasSubtype, ua.BrowseDirection.Inverse
+                ObjectIds.HasSubtype, ua.BrowseDirection.Inverse
             )
-        except ua.UaStatusCodeError:
+        except UaStatusCodeError:
             break
         declared = parents[0].NodeId if parents else None
     return _ANY_TYPE
@@ -84,10 +88,12 @@ async def _built_in_type(server: ServerView, declared: ua.NodeId | None) -> str:
 async def _units(server: ServerView, nodes: Sequence[ua.NodeId]) -> dict[ua.NodeId, str]:
     """Only for display, so a server that will not say is no fault."""
     step = ua.RelativePathElement(
-        standard_node("HasProperty"), False, True, ua.QualifiedName("EngineeringUnits")
+        standard_node("HasProperty"),
+        IsInverse=False,  # type: ignore[arg-type]
+        TargetName=ua.QualifiedName("EngineeringUnits"),
     )
     paths = [ua.BrowsePath(node, ua.RelativePath([step])) for node in nodes]
-    with suppress(ua.UaError):
+    with suppress(UaError):
         found = await server.in_batches(
             "TranslateBrowsePathsToNodeIds",
             paths,

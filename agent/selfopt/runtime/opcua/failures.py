@@ -4,6 +4,7 @@ import os
 import socket
 
 from asyncua import ua
+from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 from selfopt.files.quantities import format_duration
 
@@ -32,7 +33,7 @@ def status_name(code: int) -> str:
 
 
 def explain(error: Exception, timeout: float) -> str:
-    if isinstance(error, ua.UaStatusCodeError):
+    if isinstance(error, UaStatusCodeError):
         name = status_name(error.code)
         return f"the server answered {name}" + (f"; {_REMEDIES[name]}" if name in _REMEDIES else "")
     if isinstance(error, TimeoutError):

@@ -3,8 +3,13 @@
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Self, TypeVar
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
+from selfopt.runtime.opcua.encoded_read import item_to_read, read_items
 from selfopt.runtime.opcua.node_ids import NodeName
 from selfopt.runtime.opcua.settings import PlantSettings
 
@@ -14,7 +19,7 @@ Answer = TypeVar("Answer")
 # For a server that states no limit. The smallest controllers take about this many.
 DEFAULT_BATCH = 100
 TOO_LARGE = frozenset(
-    getattr(ua.StatusCodes, name)
+    getattr(StatusCodes, name)
     for name in (
         "BadTooManyOperations",
         "BadRequestTooLarge",
@@ -25,7 +30,7 @@ TOO_LARGE = frozenset(
 
 
 def standard_node(name: str) -> ua.NodeId:
-    return ua.NodeId(getattr(ua.ObjectIds, name))
+    return ua.NodeId(getattr(ObjectIds, name))
 
 
 STATE = standard_node("Server_ServerStatus_State")
@@ -34,7 +39,7 @@ NAMESPACES = standard_node("Server_NamespaceArray")
 _LIMIT = "Server_ServerCapabilities_OperationLimits_MaxNodesPer"
 
 
-class Miscount(ua.UaError):
+class Miscount(UaError):
     """Results are matched to nodes by position, so none of them can be believed."""
 
     def __init__(self, asked: int, answered: int) -> None:
@@ -48,10 +53,6 @@ def good_value(result: ua.DataValue) -> Any:
     """None unless the status is Good."""
     good = result.StatusCode is None or result.StatusCode.is_good()
     return result.Value.Value if good and result.Value else None
-
-
-def item_to_read(node: ua.NodeId, attribute: int = ua.AttributeIds.Value) -> ua.ReadValueId:
-    return ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute))
 
 
 class ServerView:
@@ -88,7 +89,7 @@ class ServerView:
 
     def lower_limit(self, service: str, error: Exception, size: int) -> bool:
         """Whether `error` says that `size` nodes were too many, and fewer are worth trying."""
-        if size > 1 and isinstance(error, ua.UaStatusCodeError) and error.code in TOO_LARGE:
+        if size > 1 and isinstance(error, UaStatusCodeError) and error.code in TOO_LARGE:
             self._limits[service] = size // 2
             return True
         return False
@@ -104,7 +105,7 @@ class ServerView:
         while batch := items[len(answers) : len(answers) + self.limit(service)]:
             try:
                 results = await ask(batch) or []
-            except ua.UaStatusCodeError as error:
+            except UaStatusCodeError as error:
                 if self.lower_limit(service, error, len(batch)):
                     continue
                 raise
@@ -113,14 +114,11 @@ class ServerView:
             answers += results
         return answers
 
-    async def read(self, items: Sequence[ua.ReadValueId], max_age: float = 0) -> list[ua.DataValue]:
-        """`max_age` is in seconds."""
-
-        async def ask(batch: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
-            parameters = ua.ReadParameters(ua.Double(1000 * max_age), NodesToRead=list(batch))
-            return await self.client.uaclient.read(parameters)
-
-        return await self.in_batches("Read", items, ask)
+    async def read(self, items: Sequence[bytes], max_age: float = 0) -> list[ua.DataValue]:
+        """The items come from `item_to_read`. `max_age` is in seconds."""
+        return await self.in_batches(
+            "Read", items, lambda batch: read_items(self.client, batch, max_age)
+        )
 
 
 def unfitness(state: ua.DataValue, level: ua.DataValue, min_service_level: int) -> str:

@@ -6,8 +6,10 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.crypto import security_policies
+from asyncua.ua.uaerrors._base import UaError
 from cryptography import x509
 
 from selfopt.runtime.link import LinkError
@@ -38,7 +40,7 @@ async def open_session(
     client = await connect_client(settings, endpoint)
     try:
         yield client
-    except (ua.UaError, ConnectionError, TimeoutError) as error:
+    except (UaError, ConnectionError, TimeoutError) as error:
         raise LinkError(f"{endpoint}: {explain(error, settings.timeout)}") from error
     finally:
         await close_client(client)
