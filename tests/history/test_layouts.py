@@ -40,6 +40,7 @@ def wide_table(header, row):
         wide_table("TI101,,,FI102,", "{0},{1},,{0},{2}"),
         wide_table("TI101,,FI102,\nTimestamp,Value,Timestamp,Value", "{0},{1},{0},{2}"),
         wide_table(",TI101,,FI102,\nTime,Value,Quality,Value,Quality", "{0},{1},192,{2},192"),
+        wide_table("time,TI101,Batch start,FI102", "{0},{1},2024-03-13 09:00,{2}"),
         wide_table("Local time,UTC time,TI101,FI102", "{0},{0}Z,{1},{2}"),
         wide_table("time,TI101,FI102,TI101", "{0},{1},{2},{1}"),
     ],

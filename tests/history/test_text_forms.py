@@ -33,6 +33,11 @@ SAME = {
     "aligned": CLEAN.replace(",", "    "),
     "spaces with decimal commas": GERMAN.replace(";", "  "),
     "minus sign": CLEAN.replace(",-", ",−"),
+    "accounting negatives": CLEAN.replace("-22.25", "(22.25)"),
+    "trailing minus": CLEAN.replace("-22.25", "22.25-"),
+    "full-width digits": CLEAN.replace("21.5", "２１.５"),
+    "Fortran exponent": CLEAN.replace("21.5", "0.215D+02"),
+    "numpy's header": "# " + CLEAN.replace(",", " "),
     "trailing empty columns": CLEAN.replace("\n", ",,,\n"),
     "leading empty column": "".join(f",{row}\n" for row in CLEAN.splitlines()),
     "blank rows": "\n,,\n" + CLEAN.replace("\n", "\n\n"),
@@ -55,6 +60,7 @@ SAME = {
     "date and time apart": CLEAN.replace("time", "Date,Time").replace(" ", ","),
     "cut in a number": CLEAN + "2024-03-13 10:03:00,2",
     "cut in the time": CLEAN + "2024-03-13 10:0",
+    "cut in the date": CLEAN + "2024-03-1\n",
     "cut in quotes": CLEAN + '2024-03-13 10:03:00,23.5,"15',
 }
 
@@ -73,7 +79,15 @@ def test_rows_left_out_are_told(tmp_path, form):
 @pytest.mark.parametrize("form", ["decimal commas", "a title over two lines", "joined files"])
 def test_block_edges_change_nothing(tmp_path, monkeypatch, form):
     monkeypatch.setattr(text, "BLOCK_CHARACTERS", 1)
-    assert_clean(read(tmp_path, SAME[form]))
+    monkeypatch.setattr(text, "SAMPLE_CHARACTERS", 1)
+    assert_clean(read(tmp_path, SAME[form], separator=";" if "commas" in form else ","))
+
+
+def test_names_with_spaces_between_spaces(tmp_path):
+    content = CLEAN.replace("TI101", "Reactor inlet T")
+    assert_clean(read(tmp_path, content.replace(",", "   ")), ("Reactor inlet T", "FI102"))
+    with pytest.raises(BadInput, match="more names than columns"):
+        read(tmp_path, content.replace(",", " "))
 
 
 @pytest.mark.parametrize(
@@ -109,7 +123,9 @@ def test_another_code_page(tmp_path):
 
 
 @pytest.mark.parametrize("separator", [",", " "])
-@pytest.mark.parametrize("word", ["I/O Timeout", "Out of Serv", "#VALUE!", "inf", "NaN", "Off"])
+@pytest.mark.parametrize(
+    "word", ["I/O Timeout", "[-11059] No Good Data For Calculation", "#VALUE!", "inf", "NaN", "Off"]
+)
 def test_status_words_are_missing_and_never_zero(tmp_path, word, separator):
     history = read(tmp_path, CLEAN.replace("21.5", word).replace(",", separator))
     np.testing.assert_array_equal(history.column("TI101"), [20.5, np.nan, -22.25])
@@ -175,6 +191,7 @@ def test_names_for_a_file_with_times(tmp_path):
         (b"PK\x03\x04broken", "not a readable xlsx"),
         (b"PAR1\x15broken", "not a readable Parquet"),
         (BODY, "--names"),
+        (CLEAN.replace("TI101", "Débit").encode() + b"\xff\n", "not valid UTF-8.*--encoding"),
         (CLEAN.replace("FI102", "TI101"), "two columns are named 'TI101'.*--names"),
         (CLEAN.replace("21.5", "21,5"), "row 3.*column 4.*--separator"),
         (CLEAN.replace(".", ","), "column 4"),

@@ -77,7 +77,9 @@ def after_start(elapsed: Floats | Integers, options: ReadOptions) -> Stamps:
     start = options.start or EPOCH
     offset = start.utcoffset()
     origin = (start.replace(tzinfo=None) - EPOCH) // timedelta(microseconds=1)
-    return _stamps(elapsed + float(origin), None if offset is None else int(offset.total_seconds()))
+    return _stamps(
+        elapsed.astype(float) + origin, None if offset is None else int(offset.total_seconds())
+    )
 
 
 def _stamps(clock: Floats, offset: int | None) -> Stamps:

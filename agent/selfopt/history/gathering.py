@@ -1,6 +1,7 @@
 """Reading a group of columns block by block, and parting it into a series per tag."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -127,7 +128,7 @@ class Gatherer:
             self.left_out.append((row, next(filter(None, cells))))
 
     def series(self, days: dict[str, int], judge: QualityJudge) -> Iterator[Series]:
-        rows = np.concatenate(self._rows)
+        rows, self._rows = np.concatenate(self._rows), []
         stamps = self._finish_times(rows, days)
         if self._group.tag is not None:
             yield from self._long_series(stamps, rows, judge)
@@ -178,10 +179,7 @@ class Gatherer:
         ((index, column),) = self._values.items()
         values, codes = column.finish()
         tags = self._labels[self._group.tag]
-        places = {
-            tag: np.flatnonzero(tags.codes() == code).astype(np.int32)
-            for tag, code in self._wanted(tags, len(np.unique(stamps.clock))).items()
-        }
+        places = self._places_by_tag(tags)
         for tag, own in places.items():
             if not tag:
                 raise BadInput(f"row {rows[own[0]]}: {tags.name!r} is blank. Write the tag's name.")
@@ -189,16 +187,27 @@ class Gatherer:
             apply_states(tag, *part, column.words, self._options, self._notices)
             values[own], codes[own] = part
         self._reject_bad(index, values, codes, judge)
+        clock = stamps.clock[:0]
         for tag, own in places.items():
-            own_stamps = Stamps(stamps.clock[own], stamps.offsets[own])
+            if not np.array_equal(own_clock := stamps.clock[own], clock):
+                clock = own_clock  # tags with the same times share one copy
+            own_stamps = Stamps(clock, stamps.offsets[own])
             timeline = Timeline(*to_instants(own_stamps, rows[own], self._options), rows[own])
             yield Series(tag, self._unit(tag, own), timeline, values[own], codes[own], column.words)
 
-    def _wanted(self, tags: LabelColumn, times: int) -> dict[str, int]:
+    def _places_by_tag(self, tags: LabelColumn) -> Mapping[str, Integers]:
         chosen = self._options.tags
-        wanted = {tag: code for tag, code in tags.labels.items() if not chosen or tag in chosen}
-        check_size(times, len(wanted))
-        return wanted
+        check_size(1, len(tags.labels))
+        codes = tags.codes().astype(np.int16)  # NumPy sorts these by radix
+        order = np.argsort(codes, kind="stable").astype(np.int32)
+        parts = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+        named = zip(tags.labels, parts, strict=False)
+        alike = Counter(" ".join(tag.casefold().split()) for tag in tags.labels)
+        if twins := [tag for tag in tags.labels if alike[" ".join(tag.casefold().split())] > 1]:
+            self._notices.append(
+                f"tags that differ only in case or spacing are kept apart: {twins}"
+            )
+        return {tag: places for tag, places in named if not chosen or tag in chosen}
 
     def _unit(self, tag: str, own: Integers) -> str | None:
         if self._group.unit is None:

@@ -96,9 +96,8 @@ def _is_data(row: Row, time_column: int | None) -> bool:
     if time_column is not None and is_stamp(row[time_column]):
         return True
     if time_column is not None:
-        # A row whose time is blank or damaged is still data, and must not pass for a title.
-        damaged = row[time_column][:1].isdigit() and _count(row) > 1
-        return damaged or any(map(is_stamp, row[time_column + 1 :])) * _count(row) > 4
+        # A row whose time is damaged is still data, and must not pass for a title.
+        return row[time_column][:1].isdigit() and any(map(is_number, row))
     return any(map(is_number, row)) and not any(map(words.names_time, row))
 
 
@@ -173,12 +172,15 @@ def _names_row(
             return -100
         label = row[corner]
         timed = any(map(words.names_time, row))
+        # Tags may be called K or V, but units never stand above the names.
+        on_top = timed and row is next((r for r in rows if all(r[i] for i in valued)), None)
+        explains = not on_top and (_is_unit_row(row, stamped) or words.names_description(label))
         return (
             12 * len(cells) / len(valued)
             + 3 * sum(" " not in cell for cell in cells) / len(cells)
             + len(set(cells)) / len(cells)
             + (5 if words.names_tag(label) and len(valued) > 1 else 4 if timed else 2 * (not label))
-            - 8 * (_is_unit_row(row, stamped) or words.names_description(label))
+            - 8 * explains
             - 4 * all(map(is_number, cells)) * (not timed)
         )
 

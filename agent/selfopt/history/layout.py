@@ -50,6 +50,10 @@ def find_groups(header: Header, options: ReadOptions, notices: list[str]) -> lis
         groups = [group for group in groups if group.values]
     if not groups:
         raise BadInput("has times but no column of values. Check the export, or give --separator.")
+    if len(groups) > 1:
+        notices.append(
+            "each tag takes its times from the nearest column to its left (--time-column)"
+        )
     if left_out:
         listed = ", ".join(repr(names[i]) if names[i] else f"column {i + 1}" for i in left_out)
         notices.append(f"not read as tags: {listed}")
@@ -75,11 +79,10 @@ def _column(header: Header, name: str, flag: str) -> int:
 
 def _is_row_counter(header: Header, column: int) -> bool:
     """The index that pandas and R write in a first column without a name."""
-    unnamed = header.names[column] in ("", "Unnamed: 0")
-
-    counts = [code_of(cell) for cell in header.cells(column)]
-    whole = None not in counts and len(set(counts)) == len(counts) == len(header.sample)
-    return unnamed and whole and column == 0
+    if column > 0 or header.names[0] not in ("", "Unnamed: 0"):
+        return False
+    counts = [code_of(cell) for cell in header.cells(0)]
+    return None not in counts and len(set(counts)) == len(header.sample)
 
 
 def _time_groups(header: Header, columns: list[int], options: ReadOptions) -> list[Group]:
@@ -95,6 +98,10 @@ def _time_groups(header: Header, columns: list[int], options: ReadOptions) -> li
     if found:
         if options.period is not None:
             raise BadInput("has its own times, so --period does not apply. Leave it out.")
+        if found[0] in named:  # then a column such as "Batch start" does not begin a pair
+            found = [
+                i for i in found if not header.names[i] or words.mentions_time(header.names[i])
+            ]
         # A pair with nothing in it yet is still a pair.
         empty = [index for index in named if not header.cells(index) and index + 1 in columns]
         return _without_second_clocks(_join_date_and_clock(header, sorted(found + empty)))
@@ -128,6 +135,8 @@ def _holds_calendar_numbers(header: Header, column: int) -> bool:
         return False
     if len(numbers) < 3 or (form := evident_format(numbers)) is None:
         return False
+    if words.mentions_time(header.names[column]):
+        return True
     steps = np.diff(numbers)
     # A flow may be of the size of an Excel day, but it does not rise in even steps.
     even = np.ptp(steps) <= 0.1 * np.median(steps) < 0.11
@@ -162,6 +171,8 @@ def _arrange_long(group: Group, header: Header, others: list[int], options: Read
     numeric = [index for index in rest if any(map(is_number, header.cells(index)))]
     values = [index for index in rest if words.names_value(names[index])]
     tags = [index for index in rest if words.names_tag(names[index])]
+    # A "Signal" with fractions in it is a measurement, not a list of ids.
+    tags = [i for i in tags if i not in numeric or not any(map(_is_fraction, header.cells(i)))]
     if options.value_column is not None:
         values = [_column(header, options.value_column, "--value-column")]
     if options.tag_column is not None:
@@ -183,6 +194,10 @@ def _arrange_long(group: Group, header: Header, others: list[int], options: Read
         raise BadInput("a long table needs a time column, so --period does not apply.")
     group.tag, group.values, group.qualities = tags[0], values, {values[0]: qualities}
     return True
+
+
+def _is_fraction(cell: str) -> bool:
+    return is_number(cell) and code_of(cell) is None
 
 
 def _holds_names(header: Header, column: int) -> bool:

@@ -46,7 +46,7 @@ def merge(
             units[tag] = series.unit
     if repeats:
         kept = f"the {options.duplicates}" if options.duplicates else "the good value"
-        notices.append(f"{repeats} rows repeat an earlier time; each time counts once, with {kept}")
+        notices.append(f"rows that repeat a time: {repeats}; each time counts once, with {kept}")
     if empty := [tag for index, tag in enumerate(tags) if np.isnan(values[:, index]).all()]:
         notices.append(f"no good value in {', '.join(map(repr, empty[:20]))} (--state reads words)")
     return History(

@@ -1,5 +1,6 @@
 """Numbers as people write them, and the words that stand in their place."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -28,6 +29,12 @@ _GROUPED = {
     for mark, other in _OTHER.items()
 }
 _DOUBTFUL = {mark: rf"[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}" for mark in _OTHER}
+_RESPELLINGS = (
+    ("^[−–]", "-"),
+    (r"^\(([0-9][0-9., ]*)\)$", r"-\1"),  # a spreadsheet's accounting format
+    ("^([0-9][0-9., ]*)-$", r"-\1"),
+    ("^([+-]?[0-9.]+)[dD]([+-][0-9]+)$", r"\1e\2"),  # Fortran's exponent
+)
 NUMBER_PATTERN = "|".join([*_PLAIN.values(), *_GROUPED.values()])
 _ANY_NUMBER = re.compile(NUMBER_PATTERN)
 
@@ -91,8 +98,13 @@ class NumberColumn:
     def _parse_mixed(self, cells: Cells, rows: Integers) -> Floats:
         values = np.full(len(cells), np.nan)
         left = np.arange(len(cells))
-        cells = pc.replace_substring(cells, "−", "-")
-        for forms, mark in ((_PLAIN, "."), (_PLAIN, ","), (_GROUPED, "."), (_GROUPED, ",")):
+        marks = ",." if self.marks == {","} else ".,"
+        attempts = [(_PLAIN, marks[0]), *itertools.product((_PLAIN, _GROUPED), marks)]
+        for attempt, (forms, mark) in enumerate(attempts):
+            if attempt == 1:  # only what the likeliest form leaves over is worth the time
+                cells = pc.utf8_normalize(cells, "NFKC")  # full-width digits
+                for pattern, replacement in _RESPELLINGS:
+                    cells = pc.replace_substring_regex(cells, pattern, replacement)
             found = matches(cells, forms[mark])
             if not found.any():
                 continue
@@ -105,6 +117,8 @@ class NumberColumn:
                 text = pc.replace_substring_regex(text, f"[{_OTHER[mark]}{_SPACES}]", "")
             values[left[found]] = pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy()
             cells, left = cells.filter(pa.array(~found)), left[~found]
+            if not len(left):
+                break
         return values
 
     def _note_mark(self, mark: str, text: Cells, places: Integers, rows: Integers) -> None:

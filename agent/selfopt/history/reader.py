@@ -133,6 +133,11 @@ def _open_table(
     rows = [row + [""] * (width - len(row)) for row in rows]
     header = find_header(numbers, rows, options, notices)
     header.semicolons = first[0].separator == ";"
+    if first[0].separator == " " and header.names[-1] and not header.cells(width - 1):
+        raise BadInput(
+            "has more names than columns, so some names hold spaces. Put those in quotes, or give "
+            "--names."
+        )
     return header, itertools.chain(_drained(first), blocks)
 
 
@@ -167,10 +172,10 @@ def _remarks(block: Block, header: Header, left_out: dict[int, str]) -> np.ndarr
     """Marks comment rows, and the header where files were joined end to end."""
     named = [index for index, name in enumerate(header.names) if name]
     labels = {header.names[named[0]]} | {row[named[0]] for row in header.preamble} - {""}
-    leading = as_text(block.column(named[0]))
-    suspect = matches(leading, "#[ a-z].*|#|-{3,}|={3,}")
-    remarks = suspect.copy()
-    suspect |= as_mask(pc.is_in(leading, pa.array(sorted(labels | {""}))))
+    leading = as_text(block.column(named[0])).dictionary_encode()
+    texts, codes = leading.dictionary, leading.indices.to_numpy()
+    remarks: np.ndarray = matches(texts, "#[ a-z].*|#|-{3,}|={3,}|```")[codes]
+    suspect = remarks | as_mask(pc.is_in(texts, pa.array(sorted(labels | {""}))))[codes]
     places = np.flatnonzero(suspect)
     preamble = {_trimmed(row) for row in header.preamble}
     for place, cells in zip(places, block.texts(places), strict=True):

@@ -1,5 +1,6 @@
 """Dates and times as historians and spreadsheets spell them."""
 
+import functools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,7 +46,9 @@ _ZONE_HOURS = {
 
 def stamp_parts(text: str) -> tuple[bool, bool]:
     """Whether a cell holds a date, and whether it holds a clock time."""
-    match = re.match(_STAMP, re.sub("[\xa0\u202f]", " ", text)) if len(text) < 70 else None
+    if len(text) > 70 or text.replace(".", "", 1).isdigit():
+        return False, False
+    match = re.match(_STAMP, re.sub("[\xa0\u202f]", " ", text))
     if not match:
         return False, False
     return bool(match["date"]), bool(match["clock"] and (match["date"] or ":" in match["clock"]))
@@ -70,21 +73,23 @@ class StampColumn:
         self._pattern = pattern
         self.dates: dict[str, int] = {"": 0}  # each spelling, and the row where it first occurs
         self.first_undated_row: int | None = None
-        self._parts: list[tuple[list[str], Integers, Integers, Integers]] = []
+        self._parts: list[tuple[list[str], Integers, Integers, Integers, Integers]] = []
 
     def add(self, cells: Cells, rows: Integers) -> Mask:
         """Keeps the cells that are times, and tells which those are."""
         encoded = as_text(cells).dictionary_encode()  # a long table repeats each time per tag
         places = encoded.indices.to_numpy()
         valid, dates, date_places, clock, offsets = self._parse(encoded.dictionary)
-        kept = valid[places]
+        kept: Mask = valid[places]
         places = places[kept]
-        used, first = np.unique(date_places[places], return_index=True)
-        for place, row in zip(used, rows[kept][first], strict=True):
+        first = np.full(len(dates), np.inf)
+        np.minimum.at(first, date_places[places], rows[kept].astype(float))
+        for place in np.flatnonzero(first < np.inf):
+            row = first[place]
             self.dates.setdefault(dates[place], int(row))
             if not dates[place] and not self._pattern:
                 self.first_undated_row = self.first_undated_row or int(row)
-        self._parts.append((dates, date_places[places], clock[places], offsets[places]))
+        self._parts.append((dates, date_places, clock, offsets, places))
         return kept
 
     def _parse(self, text: Cells) -> tuple[Mask, list[str], Integers, Integers, Integers]:
@@ -113,12 +118,15 @@ class StampColumn:
         return valid, *found["date"], clock, offsets.astype(np.int32)
 
     def finish(self, days: dict[str, int]) -> Stamps:
-        clock, offsets = [np.empty(0, np.int64)], [np.empty(0, np.int32)]
+        size = sum(len(part[-1]) for part in self._parts)
+        clock, offsets = np.empty(size, np.int64), np.empty(size, np.int32)
         while self._parts:
-            dates, places, of_day, offset = self._parts.pop(0)
-            clock.append(np.array([days.get(text, 0) for text in dates])[places] * DAY + of_day)
-            offsets.append(offset)
-        return Stamps(np.concatenate(clock).astype(np.int64, copy=False), np.concatenate(offsets))
+            dates, date_places, of_day, offset, places = self._parts.pop()
+            midnights = np.array([days.get(text, 0) for text in dates], dtype=np.int64) * DAY
+            rows = slice(size - len(places), size)
+            clock[rows], offsets[rows] = (midnights[date_places] + of_day)[places], offset[places]
+            size = rows.start
+        return Stamps(clock, offsets)
 
 
 def _look_up(found: tuple[list[str], Integers], convert: Callable[[str], int]) -> Integers:
@@ -126,6 +134,7 @@ def _look_up(found: tuple[list[str], Integers], convert: Callable[[str], int]) -
     return np.array([convert(text) for text in texts], dtype=np.int64)[places]
 
 
+@functools.lru_cache(maxsize=100_000)  # every day has the same clock times
 def _clock_seconds(text: str) -> int:
     fields = re.split("[:.]", text) if not text.isdigit() else [text[:2], text[2:4], text[4:]]
     hours, minutes, seconds = (int(field or 0) for field in [*fields, "", ""][:3])

@@ -118,7 +118,7 @@ def group_scenarios(
         if max_scenarios is not None and labels.max() > max_scenarios:
             labels = fcluster(tree, max_scenarios, "maxclust")
     total = sum(period.seconds for period in periods)
-    groups = [[periods[i] for i in np.flatnonzero(labels == label)] for label in np.unique(labels)]
+    groups = [list(itertools.compress(periods, labels == label)) for label in np.unique(labels)]
     scenarios = [_scenario(group, total) for group in groups]
     return sorted(scenarios, key=lambda scenario: (-scenario.seconds, scenario.periods[0].start))
 

@@ -6,6 +6,8 @@ STATUS_WORDS = (
     *("bad input", "i/o timeout", "no data", "bad", "bad data", "calc failed", "comm fail"),
     *("configure", "intf shut", "shutdown", "pt created", "arc off-line", "not connect"),
     *("scan off", "out of serv", "under range", "over range", "no sample", "no result"),
+    *("no good data for calculation", "not enough values for calculation"),
+    "resize to show all values",
 )
 STATES = {
     **dict.fromkeys(("true", "on", "active", "open", "running", "yes", "enabled"), 1.0),
@@ -51,6 +53,10 @@ def plain(text: str) -> str:
 
 def names_time(text: str) -> bool:
     return bool(_TIME.fullmatch(plain(text))) or plain(text) in ("seconds", "minutes", "hours")
+
+
+def mentions_time(text: str) -> bool:
+    return names_time(text) or bool(re.search("(?i)time|date|stamp|zeit|epoch", text))
 
 
 def names_tag(text: str) -> bool:

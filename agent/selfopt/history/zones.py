@@ -104,7 +104,7 @@ def _second_pass(night: Integers, clock: Integers, choice: str | None) -> np.nda
         return np.arange(len(night)) > np.argmax(steps < 0)
     _, counts = np.unique(night, return_counts=True)
     if (steps >= 0).all() and (counts == 2).all():  # sorted by the clock: each time twice in turn
-        return np.arange(len(night)) % 2 == 1
+        return np.resize([False, True], len(night))
     if choice is not None:
         return np.full(len(night), choice == "second")
     before, after = clock.min() < night.min(), clock.max() > night.max()

@@ -7,7 +7,9 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
+from asyncua.ua.uaerrors._base import UaError
 
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.history.gathering import Series, Timeline
@@ -94,7 +96,7 @@ class _Samples:
                 continue
             reading = to_reading(result, self._accept_forced)
             fault = reading.fault or ("" if math.isfinite(reading.value) else str(reading.value))
-            self._instants.append((stamp - _EPOCH) // _TICK)
+            self._instants.append(round(stamp.timestamp() * 1e6))
             self._values.append(math.nan if fault else reading.value)
             self._codes.append(self._words.setdefault(fault, len(self._words)) if fault else -1)
             self.latest = max(self.latest or stamp, stamp)
@@ -158,7 +160,7 @@ async def _read_pages(client: Client, node: ua.NodeId, start: datetime, samples:
                 )
     finally:
         if point is not None:  # a server has room for only a few
-            with contextlib.suppress(ua.UaError, OSError):
+            with contextlib.suppress(UaError, OSError):
                 await ask(point, release=True)
 
 

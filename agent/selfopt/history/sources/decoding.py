@@ -1,6 +1,7 @@
 """Finding a text file's encoding."""
 
 import codecs
+import re
 from pathlib import Path
 
 from selfopt.errors import BadInput
@@ -21,14 +22,16 @@ def find_encoding(path: Path, stated: str | None, notices: list[str]) -> str:
     known = stated or _unicode_form(start)
     if _decodes(path, known or "utf-8"):
         return known or "utf-8"
-    if known is None and _decodes(path, "cp1252"):
+    # UTF-8 with a damaged byte would also decode as Windows-1252, with every accent garbled.
+    is_utf8 = re.search(rb"[\xc2\xc3][\xa0-\xbf]", start)
+    if known is None and not is_utf8 and _decodes(path, "cp1252"):
         notices.append(
             "the text is not Unicode and is read as Windows-1252; if names look wrong, "
             "give --encoding"
         )
         return "cp1252"
     raise BadInput(
-        f"not valid {known or 'UTF-8 or Windows-1252'} text. If it is a table, give its "
+        f"not valid {known or 'UTF-8'} text throughout. If it is a table, give its "
         "--encoding (such as cp1251 or shift_jis) or save it as UTF-8."
     )
 

@@ -1,7 +1,8 @@
 """Delimited and whitespace-separated text."""
 
 import csv
-import itertools
+import io
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,30 +13,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from selfopt.errors import BadInput
-from selfopt.history import vocabulary
 from selfopt.history.limits import MAX_LINE_CHARACTERS, check_size, too_large
 from selfopt.history.numerals import is_number
 from selfopt.history.options import ReadOptions
 from selfopt.history.sources.block import Block, Cells, from_rows
 from selfopt.history.sources.decoding import find_encoding
+from selfopt.history.sources.whitespace import split_at_whitespace
 from selfopt.history.stamps import is_stamp
 
 BLOCK_CHARACTERS = 8_000_000
 WHITESPACE = " "
-_GLUE = "\ue000"  # stands for a space inside a cell while a line is split at whitespace
-_SPACES_INSIDE_CELLS = (
-    r"(?i)\b(\d{1,2}) ((?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)\b",
-    rf"(\d{_GLUE}[A-Za-z]{{3,9}}) (\d\d)",
-    r"(\d) +(\d{1,2}:\d\d)",
-    r"(?i)(:\d\d(?:\.\d+)?) ([ap]m\b|utc\b|[+-]\d\d:\d\d)",
-    r"([^\s\])]) ([\[(])",
-    r"(?i)\b(date) +(time)\b",
-    *(
-        rf"(?i)\b({re.escape(left)}) ({re.escape(right)})\b"
-        for phrase in vocabulary.STATUS_WORDS
-        for left, right in itertools.pairwise(phrase.split())
-    ),
-)
+SAMPLE_CHARACTERS = 200_000  # the separator is judged from these
 
 
 def text_blocks(path: Path, options: ReadOptions, notices: list[str]) -> Iterator[Block]:
@@ -44,28 +32,25 @@ def text_blocks(path: Path, options: ReadOptions, notices: list[str]) -> Iterato
             raise BadInput("this is HTML or XML, not a table. Save it as CSV or xlsx.")
     encoding = find_encoding(path, options.encoding, notices)
     with path.open(encoding=encoding, errors="ignore") as file:
-        lines = _lines(file)
-        start = list(itertools.islice(lines, 300))
-        if start and (declared := re.fullmatch(r'(?i)\ufeff?"?sep=(.)"?[,;\s]*', start[0])):
-            start[0] = "\n"
-            separator = options.separator or declared[1]
-        else:
-            separator = options.separator or _find_separator(start)
-        splitter = _Splitter(itertools.chain(start, lines), separator, notices)
+        text = _checked(file.read(SAMPLE_CHARACTERS) + file.readline(MAX_LINE_CHARACTERS))
+        separator = options.separator
+        if declared := re.match(r'(?i)\ufeff?"?sep=(.)"?[,; \t]*(?=\n)', text):
+            text, separator = text[declared.end() :], separator or declared[1]
+        separator = separator or _find_separator(text.split("\n")[:300])
+        splitter = _Splitter(file, text, separator, notices)
         while block := splitter.next_block():
-            if (share := file.buffer.tell() / max(path.stat().st_size, 1)) < 1:
+            if (share := os.lseek(file.fileno(), 0, os.SEEK_CUR) / max(path.stat().st_size, 1)) < 1:
                 check_size(splitter.cells / share, 1)  # refuses after a block, not at the end
             yield block
 
 
-def _lines(file: TextIO) -> Iterator[str]:
-    while line := file.readline(MAX_LINE_CHARACTERS):
-        if len(line) == MAX_LINE_CHARACTERS:
-            raise too_large(f"a line of over {MAX_LINE_CHARACTERS:,} characters")
-        # Zeros at the very end are what a logger leaves when it loses power.
-        if "\0" in line and "\0" in (line := line.rstrip("\0")):
-            raise BadInput("not a text file, a workbook or Parquet. Export it as CSV or xlsx.")
-        yield line
+def _checked(text: str) -> str:
+    if len(text) - text.rfind("\n") > MAX_LINE_CHARACTERS:
+        raise too_large(f"a line of over {MAX_LINE_CHARACTERS:,} characters")
+    # Zeros at the very end are what a logger leaves when it loses power.
+    if "\0" in text and "\0" in (text := text.rstrip("\0")):
+        raise BadInput("holds zero bytes, so it is damaged or not text. Export it as CSV or xlsx.")
+    return text
 
 
 def _find_separator(lines: list[str]) -> str:
@@ -91,36 +76,38 @@ def _split_line(line: str, separator: str) -> list[str]:
 class _Splitter:
     """Splits lines with Arrow, or with the csv module where there are quotes."""
 
-    def __init__(self, lines: Iterator[str], separator: str, notices: list[str]) -> None:
-        self._lines, self._separator, self._notices = lines, separator, notices
+    def __init__(self, file: TextIO, start: str, separator: str, notices: list[str]) -> None:
+        self._file, self._start, self._separator, self._notices = file, start, separator, notices
         self._lines_read = 0
         self._previous_length = 0
         self._told_of_short_rows = False
         self.cells = 0
 
     def next_block(self) -> Block | None:
-        lines, size = [], 0
-        for line in self._lines:
-            lines.append(line)
-            if (size := size + len(line)) > BLOCK_CHARACTERS:
-                break
-        if not lines:
+        more = self._file.read(BLOCK_CHARACTERS) + self._file.readline(MAX_LINE_CHARACTERS)
+        text, self._start = self._start + _checked(more), ""
+        if not text:
             return None
-        rows = np.arange(len(lines)) + self._lines_read + 1
-        if self._separator == WHITESPACE:
-            cells = _split_at_whitespace(lines)
-        elif any('"' in line for line in lines):
-            rows, cells = self._split_quoted(lines)
+        if '"' in text and self._separator != WHITESPACE:
+            quoted = list(io.StringIO(text))
+            rows, cells = self._split_quoted(quoted)
+            last = "".join(quoted[rows[-1] - self._lines_read - 1 :])
+            self._lines_read += len(quoted)
         else:
-            cells = pc.split_pattern(pa.array(lines, pa.string()), self._separator)
-        self._lines_read += len(lines)
+            lines = pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").flatten()
+            if self._separator == WHITESPACE:
+                cells = split_at_whitespace(lines)
+            else:
+                cells = pc.split_pattern(lines, self._separator)
+            rows = np.arange(len(lines)) + self._lines_read + 1
+            last = text[text.rfind("\n", 0, -1) + 1 :]
+            self._lines_read += len(lines)
         lengths = pc.list_value_length(cells).to_numpy()
         self.cells += int(lengths.sum())
         before_last = int(lengths[-2]) if len(lengths) > 1 else self._previous_length
         self._previous_length = int(lengths[-1])
-        last_line = lines[-1]
-        if not last_line.endswith("\n") and _is_cut(last_line, lengths[-1], before_last):
-            self._notices.append(f"row {rows[-1]} is cut short and left out: {last_line[:60]!r}")
+        if len(more) < BLOCK_CHARACTERS and _is_cut(last, lengths[-1], before_last):
+            self._notices.append(f"row {rows[-1]} is cut short and left out: {last[:60]!r}")
             rows, cells, lengths = rows[:-1], cells[:-1], lengths[:-1]
         block = from_rows(rows, cells)
         self._check_lengths(block, lengths[np.searchsorted(rows, block.rows)])
@@ -132,7 +119,7 @@ class _Splitter:
 
         def supply() -> Iterator[str]:
             yield from lines[:count]
-            for line in self._lines:
+            while line := _checked(self._file.readline(MAX_LINE_CHARACTERS)):
                 lines.append(line)
                 yield line
 
@@ -176,26 +163,11 @@ class _Splitter:
 
 
 def _is_cut(line: str, length: int, length_before: int) -> bool:
-    """Whether a last line with no line end stops in mid-row."""
+    """Whether a file's last line stops in mid-row."""
+    if line.endswith("\n"):  # an editor may have added that; half a date can look like a whole one
+        return length == 1 < length_before and line[0].isdigit()
     return bool(line.strip(" \t\x1a")) and (length < length_before or line.count('"') % 2 == 1)
 
 
 def _open_quote(row: int) -> BadInput:
     return BadInput(f'row {row} opens a quotation (") that runs on over other rows. Close it.')
-
-
-def _split_at_whitespace(lines: list[str]) -> Cells:
-    text = pc.ascii_trim_whitespace(pa.array(lines, pa.string()))
-    wordy = pc.match_substring_regex(text, r"[a-df-zA-DF-Z(\[]")
-    words = text.filter(wordy)
-    for pattern in _SPACES_INSIDE_CELLS:
-        words = pc.replace_substring_regex(words, pattern, rf"\1{_GLUE}\2")
-    text = pc.replace_with_mask(text, wordy, words)
-    for pattern in _SPACES_INSIDE_CELLS[2:4]:
-        text = pc.replace_substring_regex(text, pattern, rf"\1{_GLUE}\2")
-    if any('"' in line for line in lines):
-        found = (re.findall(r'"([^"]*)"|(\S+)', line) for line in text.to_pylist())
-        cells = pa.array([[a or b for a, b in row] for row in found], pa.list_(pa.string()))
-    else:
-        cells = pc.ascii_split_whitespace(text)
-    return pa.ListArray.from_arrays(cells.offsets, pc.replace_substring(cells.values, _GLUE, " "))

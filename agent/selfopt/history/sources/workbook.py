@@ -103,7 +103,7 @@ def _holds_table(sheet: Any) -> bool:
 
 
 def _values(sheet: Any) -> Iterator[Any]:
-    return iter(sheet.iter_rows(values_only=True))
+    yield from sheet.iter_rows(values_only=True)
 
 
 def _calculated_values(sheet: Any, with_formulas: Any) -> Iterator[Any]:
