@@ -1,6 +1,11 @@
-"""Exact search for the measurement subsets whose best combination loses least."""
+"""Exact search for the measurement subsets whose best combination loses least.
+
+`subsets` and `matrices` are the way in. `walk` runs the compiled kernels, which `state` introduces;
+numba is imported only when a search starts.
+"""
 
 from selfopt.design.search.loss import Criterion, subset_loss
+from selfopt.design.search.matrices import select_measurements
 from selfopt.design.search.subsets import Subset, best_subsets
 
-__all__ = ["Criterion", "Subset", "best_subsets", "subset_loss"]
+__all__ = ["Criterion", "Subset", "best_subsets", "select_measurements", "subset_loss"]

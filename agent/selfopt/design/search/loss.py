@@ -1,26 +1,65 @@
 """The loss of the best combination of a given subset, computed without squaring the data."""
 
-from collections.abc import Sequence
-from typing import Literal
+import math
+from collections.abc import Iterable
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from selfopt.design.search.checks import row_numbers, scaled
+from selfopt.design.search.state import Floats
+from selfopt.errors import BadInput
+
 Criterion = Literal["average", "worst"]
+
+# Gains, each row of unit length, count as dependent once a singular value is about this small.
+RANK_TOLERANCE = 1e-13
 
 
 def subset_loss(
     G: ArrayLike,
     F: ArrayLike,
     w: ArrayLike,
-    subset: Sequence[int],
+    subset: Iterable[int],
     criterion: Criterion = "average",
 ) -> float:
-    rows = list(subset)
-    G, F = np.asarray(G, float)[rows], np.asarray(F, float)[rows]
-    r, nu = F.shape[1], G.shape[1]
-    if len(rows) < nu or np.linalg.matrix_rank(G / np.asarray(w)[rows, None]) < nu:
-        return np.inf
-    stacked = np.vstack([np.hstack([F, G]) / np.asarray(w)[rows, None], np.eye(r, r + nu)])
-    sigma = np.linalg.svd(np.linalg.qr(stacked, mode="r")[r:, r:], compute_uv=False)
-    return float(0.5 * (np.sum(sigma**-2.0) if criterion == "average" else sigma[-1] ** -2.0))
+    """The loss with the best H on these rows; infinite if their gains lack full rank.
+
+    With N = Gᵀ (F Fᵀ + diag(w²))⁻¹ G on the subset, the average loss is ½ tr N⁻¹ and the worst is
+    1 / (2 λmin(N)). The arguments are those of `best_subsets`.
+    """
+    check_criterion(criterion)
+    G, F = scaled(G, F, w)
+    rows = row_numbers("subset", subset, len(G))
+    if gain_rank(G[rows]) < G.shape[1]:
+        return math.inf
+    return scaled_loss(G[rows], F[rows], criterion)
+
+
+def scaled_loss(G: Floats, F: Floats, criterion: Criterion) -> float:
+    """The loss of all these rows, whose errors are 1 and whose gains have full rank."""
+    F = narrowed(F)
+    r, stacked = F.shape[1], np.hstack([F, G])
+    # Householder QR keeps the accuracy of small rows only if the large ones come first.
+    stacked = np.vstack([stacked, np.eye(r, stacked.shape[1])])
+    stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1))]
+    root_of_inverse = np.linalg.inv(np.linalg.qr(stacked, mode="r")[r:, r:])
+    return float(np.linalg.norm(root_of_inverse, "fro" if criterion == "average" else 2) ** 2 / 2)
+
+
+def narrowed(F: Floats) -> Floats:
+    """A matrix with the same F Fᵀ and no more columns than rows."""
+    return F if F.shape[1] <= len(F) else np.asarray(np.linalg.qr(F.T, mode="r").T, float)
+
+
+def gain_rank(G: Floats) -> int:
+    """The rank, whatever the units of the measurements."""
+    lengths = np.linalg.norm(G, axis=1)
+    directions = G[lengths > 0] / lengths[lengths > 0, None]
+    return int(np.sum(np.linalg.svd(directions, compute_uv=False) > RANK_TOLERANCE))
+
+
+def check_criterion(criterion: str) -> None:
+    if criterion not in get_args(Criterion):
+        raise BadInput(f'criterion: expected "average" or "worst", found {criterion!r}')

@@ -1,0 +1,36 @@
+"""How the search's kernels are compiled.
+
+numba watches only the file of a cached entry point. After editing a kernel in another file,
+touch tree.py.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba import njit
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they can do without reference counts (_nrt), which would cost as
+# much as the arithmetic. Sums may be reordered, but infinities and NaN keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Function) -> Function:
+    """Callable from other kernels only; leaving out the Python wrapper shortens compilation."""
+    return cast(Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def part(function: Function) -> Function:
+    """A kernel with one caller, compiled as a part of it so that its callees are optimised once."""
+    return cast(Function, njit(inline="always", **_OPTIONS)(function))
+
+
+def entry_point(function: Function) -> Function:
+    """Callable from Python, and kept on disk with every kernel that it calls."""
+    return cast(Function, njit(cache=True, nogil=True, **_OPTIONS)(function))

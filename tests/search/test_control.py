@@ -1,0 +1,76 @@
+"""Stopping a search, watching it, and being told what is wrong with its arguments."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from selfopt.design.search import best_subsets, subset_loss
+from selfopt.errors import BadInput
+from tests.support.subsets import random_problem
+
+# Size 14 would take years: it is one short of cancelling the disturbances, and the noise is tiny.
+ENDLESS = random_problem(120, 2, 14, 1e-7, seed=0)
+
+
+def test_a_time_limit_gives_the_best_so_far_and_spares_the_easy_sizes():
+    best_subsets(*ENDLESS, [2])
+    started = time.monotonic()
+    hard, easy = best_subsets(*ENDLESS, [14, 119], time_limit=2)
+    assert time.monotonic() - started < 20
+    assert (hard.proven, easy.proven) == (False, True)
+    assert hard.loss == pytest.approx(subset_loss(*ENDLESS, hard.subset))
+
+
+def test_every_size_has_an_answer_even_with_no_time():
+    results = best_subsets(*ENDLESS, range(10, 15), time_limit=0)
+    assert [(result.size, result.proven) for result in results] == [
+        (size, False) for size in range(10, 15)
+    ]
+
+
+def test_progress_rises_to_the_number_of_sizes():
+    calls = []
+    best_subsets(*ENDLESS, [2, 14], time_limit=1.5, progress=lambda *call: calls.append(call))
+    assert len(calls) > 2
+    assert calls == sorted(calls)
+    assert calls[-1] == (2, 2)
+
+
+def test_importing_the_search_leaves_numba_alone():
+    code = "import sys, selfopt.design.search; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+PARALLEL = np.array([[1.0, 2.0], [2, 4], [3, 6], [0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"sizes": [1]}, "2 inputs need at least 2"),
+        ({"sizes": [4], "excluded": [0]}, "too few candidates; there are 3"),
+        ({"sizes": []}, "at least one size"),
+        ({"sizes": [2.5]}, "sizes: expected whole numbers"),
+        ({"forced": [0, 1, 3]}, "3 measurements are forced"),
+        ({"forced": [4]}, "no row 4; the rows are 0 to 3"),
+        ({"excluded": [-1]}, "no row -1"),
+        ({"forced": [1], "excluded": [1]}, "both forced and excluded"),
+        ({"excluded": [3]}, "no subset has full rank.*span 1 of the 2"),
+        ({"forced": [0, 1]}, "no subset has full rank.*start at size 3"),
+        ({"best": 0}, "best: expected 1 to"),
+        ({"criterion": "mean"}, 'expected "average" or "worst"'),
+        ({"time_limit": float("nan")}, "time limit"),
+        ({"w": [1, 1, 0, 1]}, r"w\[2\]: expected an error above zero"),
+        ({"w": [1, 1e-300, 1, 1]}, "row 1.*check the units"),
+        ({"w": [1, 1]}, "w: expected a list of 4.*found a list of 2"),
+        ({"F": np.ones((3, 2))}, "F: expected a matrix of 4 rows.*found 3 × 2"),
+        ({"F": [[1], [np.nan], [1], [1]]}, r"F\[1, 0\].*found NaN"),
+    ],
+)
+def test_bad_arguments(change, message):
+    arguments = {"G": PARALLEL, "F": np.ones((4, 1)), "w": np.ones(4), "sizes": [2]}
+    with pytest.raises(BadInput, match=message):
+        best_subsets(**arguments | change)
