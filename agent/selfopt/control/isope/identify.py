@@ -54,7 +54,7 @@ def from_window(
 
 
 def from_points(
-    problem: Problem, points: Sequence[Point], free: int, parameters: Sequence[float]
+    problem: Problem, points: Sequence[Point], free: int, v: Array, parameters: Sequence[float]
 ) -> Identified | None:
     if len(points) <= free or not free:
         return None
@@ -62,11 +62,14 @@ def from_points(
         points = points[-free - 1 :]
     X, Y = np.array([point.x for point in points]), np.array([point.y for point in points])
     variance = np.mean([point.variance for point in points], axis=0)
-    matched = match_model(problem, Level(X[-1], Y[-1], np.diag(variance)), parameters)
+    # Of the points since the last update, the nearest to v.
+    since = free + 1 if problem.settings.estimator == "finite-differences" else 1
+    near = int(np.argmin(np.linalg.norm(X[-since:] - v, axis=1))) - since
+    matched = match_model(problem, Level(X[near], Y[near], np.diag(variance)), parameters)
     # Secants of the model's error, not of the plant: whatever curvature the model has cancels.
     error = Y - np.array([matched.f(x)[: Y.shape[1]] for x in X])
     shortest = float(problem.amplitude.min()) / 2
-    return _corrected(problem, matched, fit_secants(X, error, variance, free + 1, shortest))
+    return _corrected(problem, matched, fit_secants(X, error, variance, free, shortest))
 
 
 def plain_level(series: Series, average: int, response: int) -> Level | None:

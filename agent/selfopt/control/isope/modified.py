@@ -8,6 +8,8 @@ from selfopt.control.isope.programme import minimise
 
 # In amplitudes: how far the excitation may be set back from the setpoints being optimised.
 MAX_SET_BACK = 4.0
+# The norm that bounds its effect: probes move one setpoint or along one line, a PRBS moves all.
+_WORST_SWING = {"finite-differences": np.inf, "broyden": 2}
 
 
 class Modified:
@@ -95,8 +97,9 @@ class Modified:
             return centre
         A = self.slopes[1:]
         g = self.signals[1:] + A @ (centre - self.v) + self.margins(centre)[0]
+        norm = _WORST_SWING.get(self.problem.settings.estimator, 1)
         doubt = np.linalg.norm(self.plant.errors[1:] * amplitude, axis=1)
-        swing = np.abs(A) @ amplitude + self.caution * doubt
+        swing = np.linalg.norm(A * amplitude, norm, axis=1) + self.caution * doubt
         far = MAX_SET_BACK * amplitude
         low, high = np.maximum(low + amplitude, centre - far), high - amplitude
         high = np.maximum(np.minimum(high, centre + far), low)

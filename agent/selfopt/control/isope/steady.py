@@ -57,17 +57,19 @@ def steady_point(
     return Point(last.number, last.x, tuple(mean.tolist()), tuple((scatter / average).tolist()))
 
 
-def fit_secants(X: Array, Y: Array, variance: Array, first: int, shortest: float) -> Gain:
-    """Differences over the `first` points, then a Broyden update for each later move.
+def fit_secants(X: Array, Y: Array, variance: Array, free: int, shortest: float) -> Gain:
+    """Differences over the first points that span the `free` setpoints, then Broyden's updates.
 
     Moves under `shortest` would show mostly noise, and are added to the next. The gain is linear
     in the data, G = Yᵀ K, so updating K gives its uncertainty too.
     """
     count, inputs = X.shape
     pick = np.eye(count)
-    differences = pick[1:first] - pick[0]
-    U, singular, Vt = np.linalg.svd(differences @ X, full_matrices=False)
-    real = singular > shortest / 4
+    for first in range(free + 1, count + 1):
+        differences = pick[1:first] - pick[0]
+        U, singular, Vt = np.linalg.svd(differences @ X, full_matrices=False)
+        if np.sum(real := singular > shortest / 4) >= free:
+            break
     K = differences.T @ (U[:, real] / singular[real]) @ Vt[real]
     surprise = np.zeros(Y.shape[1])
     last = first - 1
@@ -84,17 +86,17 @@ def fit_secants(X: Array, Y: Array, variance: Array, first: int, shortest: float
     noise = np.diag(variance)
     if (typical := np.trace(spread) / inputs) > 0:
         # How far the last move missed its prediction stands for the error due to curvature.
-        noise = noise + np.outer(surprise, surprise) / (4 * typical)
+        noise = noise + np.outer(surprise, surprise) / typical
     unresolved = np.abs(X.T @ K - np.eye(inputs)).max(axis=0) > 0.1
     return Gain(Y.T @ K, noise, spread + np.diag(UNKNOWN_SPREAD * unresolved))
 
 
-def probes(pivot: Array, amplitude: Array, uphill: Array, low: Array, high: Array) -> list[Array]:
-    """A point beside the pivot for each setpoint that can move, if possible away from `uphill`."""
+def probes(pivot: Array, amplitude: Array, avoid: Array, low: Array, high: Array) -> list[Array]:
+    """A point beside the pivot for each free setpoint, if possible against the sign of `avoid`."""
     points = []
     for i in np.flatnonzero(high > low):
         up, down = min(amplitude[i], high[i] - pivot[i]), min(amplitude[i], pivot[i] - low[i])
-        goes_down = uphill[i] > 0 if abs(up - down) < STILL else down > up
+        goes_down = avoid[i] > 0 if abs(up - down) < STILL else down > up
         points.append(pivot + (-down if goes_down else up) * np.eye(len(pivot))[i])
     return points
 

@@ -96,7 +96,7 @@ def _steady_timing(problem: Problem, period: float) -> Timing:
         least=average,
         settle=settle,
         average=average,
-        patience=max(3, len(problem.inputs) + 1) if settings.estimator == "broyden" else 3,
+        patience=2 * len(problem.inputs) + 2 if settings.estimator == "broyden" else 3,
     )
 
 

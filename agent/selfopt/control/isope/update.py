@@ -12,7 +12,7 @@ from selfopt.control.isope.identify import Identified, from_points, from_window,
 from selfopt.control.isope.modified import Modified
 from selfopt.control.isope.problem import Array, Problem
 from selfopt.control.isope.search import Rest, Search, Trust
-from selfopt.control.isope.steady import Point, dual_point, probes
+from selfopt.control.isope.steady import STILL, Point, dual_point, probes
 from selfopt.control.isope.timing import Timing
 from selfopt.control.isope.window import Sample, Series, Vector, as_series
 from selfopt.control.law import Event
@@ -64,7 +64,8 @@ class Update:
         if not settings.waits_for_steady_state:
             return from_window(problem, self.timing, series, search.parameters)
         points = [point for point in self.points if point.number >= search.first_usable]
-        return from_points(problem, points, int(np.sum(self.high > self.low)), search.parameters)
+        free = int(np.sum(self.high > self.low))
+        return from_points(problem, points, free, np.array(search.centre), search.parameters)
 
     def _remembered(self, search: Search, series: Series) -> Corrected | None:
         """The present level with the last estimate's slopes, or else the model's own."""
@@ -130,7 +131,9 @@ class Update:
             informed=True,
         )
         soft = (multipliers * ~modified.hard) @ slopes[1:]
-        change = abs((slopes[0] + soft) @ (centre - np.array(search.anchor)))
+        # A setpoint without effect wanders with the noise in its gradient. That is no progress.
+        travel = centre - np.array(search.anchor)
+        change = abs((slopes[0] + soft) @ travel) - np.linalg.norm(plant.errors[0] * travel)
         if change > self._tolerance(search) or search.violated:
             search = search.but(anchor=centre, calm=0)
         elif search.calm + 1 < self.timing.patience:
@@ -224,8 +227,12 @@ class Update:
                 X = np.array([point.x for point in self.points])
                 visits = [dual_point(X, pivot, amplitude, self.low, self.high)]
             else:
-                uphill = modified.slopes[0]
-                visits = [pivot, *probes(pivot, amplitude, uphill, self.low, self.high)]
+                # Probes towards the centre leave the least to extrapolate.
+                set_back = pivot - np.array(search.centre)
+                avoid = np.where(np.abs(set_back) > UNCHANGED, set_back, modified.slopes[0])
+                visits = probes(pivot, amplitude, avoid, self.low, self.high)
+                if np.abs(pivot - self.points[-1].x).max() > STILL:
+                    visits.insert(0, pivot)
         return search.but(pivot=pivot, visits=[visit.tolist() for visit in visits])
 
     def _box(self, v: Array, radius: Array) -> tuple[Array, Array]:
