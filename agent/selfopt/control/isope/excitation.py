@@ -18,8 +18,9 @@ class Prbs:
 
     def __init__(self, inputs: int, hold: float, window: float, seed: int) -> None:
         # A period near the window's length leaves the shifted copies almost orthogonal in it.
-        wanted = max(window / hold / 2, 2 * inputs)
-        bits = min(max(round(math.log2(wanted + 1)), 3), MAX_REGISTER_BITS)
+        # The copies must also lie at least two bits apart, or one's transient is another's move.
+        fewest = max(math.ceil(math.log2(2 * inputs + 1)), 3)
+        bits = min(max(round(math.log2(window / hold / 2 + 1)), fewest), MAX_REGISTER_BITS)
         plain = max_len_seq(bits)[0].tolist()
         self._signs: list[float] = [(-1.0) ** (k + bit) for k, bit in enumerate(plain + plain)]
         self._shifts = [seed + i * len(plain) // inputs for i in range(inputs)]

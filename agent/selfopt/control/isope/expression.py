@@ -3,6 +3,7 @@
 import ast
 import math
 import operator
+import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
@@ -57,11 +58,14 @@ def parse_expression(text: str, known: Collection[str]) -> Expression:
     if "#" in text and not any("#" in name for name in known):
         raise ValueError("a comment cannot stand inside an expression; move it above the key")
     names: dict[str, None] = {}
+    # Python's parser respells some letters, such as the micro sign.
+    respelt = {unicodedata.normalize("NFKC", name): name for name in known}
 
     def build(node: ast.expr, depth: int) -> Formula:
         if depth > MAX_DEPTH:
             raise ValueError(f"has more than {MAX_DEPTH} levels or terms; move it into a model")
         if (name := _name_of(node)) is not None:
+            name = name if name in known else respelt.get(name, name)
             if name not in known:
                 raise ValueError(f"unknown tag {name!r}: {suggestion(name, known)}")
             names[name] = None

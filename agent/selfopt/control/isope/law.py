@@ -212,7 +212,9 @@ class Isope:
             high=np.array(room[1]),
             limits=(limits[0], limits[1]),
         )
-        job = partial(update.answer, search.but(centre=lag + search.centre, pivot=lag + search.pivot))
+        job = partial(
+            update.answer, search.but(centre=lag + search.centre, pivot=lag + search.pivot)
+        )
         return memory._replace(asked=now.time, waiting=True), job
 
     def _targets(self, search: Search, now: Situation) -> dict[str, float]:

@@ -52,6 +52,7 @@ class Rest(Frozen):
     time: float
     centre: Vector
     limits: tuple[Vector, Vector]
+    free: tuple[bool, ...]
     cost: float
     cost_variance: float
 
@@ -82,7 +83,7 @@ class Search(Frozen):
     informed: bool = False
     violated: tuple[str, ...] = ()
 
-    # The last point from which the cost has changed by the tolerance, and the updates since.
+    # The point from which progress is being judged, and the updates since.
     anchor: Vector
     calm: int = 0
     largest_cost: float = 0.0

@@ -50,7 +50,8 @@ def steady_point(
     time = np.linspace(-0.5, 0.5, average)
     trend = time @ (Y - mean) / (time @ time)
     scatter = np.sum((Y - mean - np.outer(time, trend)) ** 2, axis=0) / (average - 2)
-    earlier = [sample.y for sample in samples[-2 * needed :] if sample.y is not None]
+    since = samples[previous.number - last.number - 1 :] if previous else samples
+    earlier = [sample.y for sample in since if sample.y is not None]
     negligible = TREND_SHARE * np.ptp(earlier, axis=0) + 1e-9 * np.abs(mean)
     if np.any(np.abs(trend) > TREND_ERRORS * np.sqrt(scatter / (time @ time)) + negligible):
         return None

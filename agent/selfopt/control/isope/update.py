@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from selfopt.control.isope.adapt import Corrected, match_model
 from selfopt.control.isope.first_guess import model_optimum
@@ -21,6 +22,8 @@ from selfopt.control.law import Event
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_DRIFT = 5.0
 DRIFT_ERRORS = 4.0
+# In tolerances: progress that needs no waiting to be told from a dither.
+PLAIN_PROGRESS = 5.0
 # Of a range: a setpoint or limit that has changed by less has not changed.
 UNCHANGED = 1e-3
 
@@ -37,6 +40,10 @@ class Update:
     high: Array
     limits: tuple[Vector, Vector]
     events: list[Event] = field(default_factory=list)
+
+    @property
+    def _free(self) -> NDArray[np.bool_]:
+        return self.high > self.low
 
     def answer(self, search: Search) -> dict[str, Any]:
         self.events.clear()
@@ -64,7 +71,7 @@ class Update:
         if not settings.waits_for_steady_state:
             return from_window(problem, self.timing, series, search.parameters)
         points = [point for point in self.points if point.number >= search.first_usable]
-        free = int(np.sum(self.high > self.low))
+        free = int(self._free.sum())
         return from_points(problem, points, free, np.array(search.centre), search.parameters)
 
     def _remembered(self, search: Search, series: Series) -> Corrected | None:
@@ -134,9 +141,11 @@ class Update:
         # A setpoint without effect wanders with the noise in its gradient. That is no progress.
         travel = centre - np.array(search.anchor)
         change = abs((slopes[0] + soft) @ travel) - np.linalg.norm(plant.errors[0] * travel)
-        if change > self._tolerance(search) or search.violated:
+        verdict_due = search.calm + 1 >= self.timing.patience
+        allowed = self._tolerance(search) * (1 if verdict_due else PLAIN_PROGRESS)
+        if change > allowed or search.violated or np.any(self._free & ~known):
             search = search.but(anchor=centre, calm=0)
-        elif search.calm + 1 < self.timing.patience:
+        elif not verdict_due:
             search = search.but(calm=search.calm + 1)
         else:
             return self._come_to_rest(search, modified, cost)
@@ -149,6 +158,7 @@ class Update:
             time=self.time,
             centre=search.centre,
             limits=self.limits,
+            free=self._free.tolist(),
             cost=cost,
             cost_variance=variance,
         )
@@ -187,6 +197,8 @@ class Update:
             return "a setpoint's limits have changed"
         if np.abs(np.subtract(search.centre, rest.centre)).max() > UNCHANGED:
             return "a setpoint was moved"
+        if np.any(self._free > np.array(rest.free)):
+            return "a loop is free to move again"
         if search.violated:
             return f"{search.violated[0]} is outside its limit"
         settings, timing = self.problem.settings, self.timing
