@@ -1,0 +1,33 @@
+"""The HDA plant, toluene to benzene, at steady state.
+
+A simple model of our own, of the plant in Douglas (1988) and in Ye, Królicka and Cao. Units are
+lbmol/h, °F, psia and Btu.
+"""
+
+from collections.abc import Mapping
+
+from selfopt_sim.model_arguments import read_arguments
+from selfopt_sim.plants.hda.energy import energy_balances, profit
+from selfopt_sim.plants.hda.material import Conditions, material_balances
+from selfopt_sim.plants.hda.measurements import measurements
+
+__all__ = ["steady_state"]
+
+
+def steady_state(given: Mapping[str, float]) -> dict[str, float]:
+    """From the furnace outlet temperature Tf and the separator pressure Ps, with any of the
+    disturbances in `Conditions`.
+
+    Returns the cost J in k$/yr, the Profit in M$/yr, the reactor outlet temperature To, the
+    benzene Product, and the measurements Y1 to Y140.
+    """
+    conditions = Conditions(**read_arguments(given, ("Tf", "Ps"), Conditions._field_defaults))
+    streams = material_balances(conditions)
+    heat = energy_balances(conditions, streams)
+    earned = profit(conditions, streams, heat)
+    return {
+        "J": -1000 * earned,
+        "Profit": earned,
+        "To": float(streams.profile[-1]),
+        "Product": float(streams.d2.sum()),
+    } | {f"Y{k}": y for k, y in enumerate(measurements(conditions, streams, heat), start=1)}
