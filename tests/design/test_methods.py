@@ -151,3 +151,10 @@ def test_least_loss_is_free_of_units_and_survives_tiny_errors():
     assert np.allclose(H, exact, atol=1e-6)
     loss = np.trace(Juu @ (exact * tiny) @ (exact * tiny).T) / 2
     assert local_loss(H, Juu, SENSITIVITY, tiny, "average") == pytest.approx(loss, rel=1e-4)
+
+
+def test_a_forced_measurement_without_gain_raises_the_smallest_size(tmp_path):
+    settings = 'method = "exact-local"\nforce = ["y3"]\n'
+    assert list(run(tmp_path, settings + "size = 3").curve) == [3, 4, 5, 6]
+    with pytest.raises(BadInput, match=r"design\.force: H Gy is singular for every subset of 2"):
+        run(tmp_path, settings + "size = 2")

@@ -1,15 +1,17 @@
 """Step 2: which measurements to combine."""
 
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from selfopt.design.local_model import LocalModel
 from selfopt.design.methods import Singular, matrix_power
 from selfopt.design.scoring import Policy
+from selfopt.design.search import best_subsets
+from selfopt.design.search.loss import gain_rank
 from selfopt.design.solver import Progress
 from selfopt.design.study import Criterion, Study
 from selfopt.errors import BadInput
@@ -114,7 +116,7 @@ class Selector:
             found = self._choices([(rows, True)])
         else:
             rows = self.usable
-            found = self._search("Searching subsets", rows, self.size, self.settings.shortlist)
+            found = self._search("Searching subsets", rows, [self.size], self.settings.shortlist)
         if not found:
             raise self._singular(rows)
         return found
@@ -124,15 +126,9 @@ class Selector:
         largest = min(self.settings.curve_up_to or len(self.usable), len(self.usable))
         if self.model.method == "max-gain":
             largest = self._inputs
-        sizes = range(max(self._inputs, len(self.forced)), largest + 1)
-        deadline, curve = time.monotonic() + self.settings.time_limit, {}
-        for done, size in enumerate(sizes):
-            # A hard size may take several shares of the time, but never all of it.
-            seconds = (deadline - time.monotonic()) * min(4 / (len(sizes) - done), 0.5)
-            if found := self._search("", self.usable, size, 1, max(seconds, 0.01)):
-                curve[size] = found[0]
-            self._progress("Searching every size", done + 1, len(sizes))
-        return curve
+        sizes = list(range(self._inputs, largest + 1))
+        found = self._search("Searching every size", self.usable, sizes, 1)
+        return {len(choice.policy.names): choice for choice in found}
 
     def fallback(self, chosen: Policy, lost: str) -> Choice | None:
         """The best combination without `lost`; None if the others cannot hold the inputs."""
@@ -143,24 +139,26 @@ class Selector:
         if not self.model.controllable(pool):
             return None
         size = min(self.size, len(pool))
-        if found := self._search("", pool, size, 1):
+        if found := self._search("", pool, [size], 1):
             return found[0]
         if size < len(pool):
             return None
         policy = self.model.policy(pool, "exact-local")  # too few remain for a nullspace
         return Choice(policy, self.model.loss(policy))
 
-    def _search(
-        self, stage: str, pool: list[int], size: int, best: int, seconds: float | None = None
-    ) -> list[Choice]:
-        if size == len(pool):
+    def _search(self, stage: str, pool: list[int], sizes: list[int], best: int) -> list[Choice]:
+        """The `best` choices of each size, by size and then by loss."""
+        if sizes == [len(pool)]:
             return self._choices([(pool, True)])
-        # Imported late: it compiles, and a study that searches nothing should not wait for that.
-        from selfopt.design.search import best_subsets
-
-        model = self.model
+        model, inputs = self.model, self._inputs
         G = model.Gy[pool] @ matrix_power(model.Juu, -0.5)
         F, w = model.F[pool], model.w[pool]
+        forced = [pool.index(row) for row in self.forced if row in pool]
+        # Forced rows that repeat each other's gains need more company to reach every input.
+        least = len(forced) + inputs - gain_rank(G[forced] / w[forced, None])
+        sizes = [size for size in sizes if size >= least]
+        if not sizes or not model.controllable(pool):
+            return []
         searches: list[tuple[np.ndarray, np.ndarray, Criterion]] = [(F, w, model.criterion)]
         count = best if model.method in ("gsoc", "exact-local") else max(best, _POOL)
         if model.method == "max-gain":
@@ -176,17 +174,19 @@ class Selector:
                 G,
                 variation,
                 errors,
-                [size],
+                sizes,
                 best=count,
                 criterion=criterion,
-                forced=[pool.index(row) for row in self.forced if row in pool],
-                time_limit=seconds or self.settings.time_limit,
-                progress=(lambda done, total: self._progress(stage, done, total))
-                if stage
-                else None,
+                forced=forced,
+                time_limit=self.settings.time_limit,
+                progress=partial(self._progress, stage) if stage else None,
             )
         ]
-        return self._choices(found)[:best]
+        return [
+            choice
+            for size in sizes
+            for choice in self._choices([item for item in found if len(item[0]) == size])[:best]
+        ]
 
     def _choices(self, subsets: list[tuple[list[int], bool]]) -> list[Choice]:
         choices = {}
