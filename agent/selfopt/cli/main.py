@@ -3,11 +3,20 @@
 import importlib
 import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
 from selfopt.cli import commands
 from selfopt.errors import BadInput, SelfoptError
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("selfopt"))
+        raise typer.Exit
 
 
 def build_app() -> typer.Typer:
@@ -19,7 +28,11 @@ def build_app() -> typer.Typer:
     )
 
     @app.callback()
-    def selfopt() -> None:
+    def selfopt(
+        version: Annotated[
+            bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+        ] = False,
+    ) -> None:
         """Move a plant's setpoints to its cheapest operating point. Start with: selfopt demo"""
 
     for module in pkgutil.iter_modules(commands.__path__):

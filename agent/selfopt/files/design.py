@@ -99,7 +99,8 @@ class Design(Combination):
         return self
 
 
-def load_design(path: Path) -> Design:
+def load_design(path: Path | str) -> Design:
+    path = Path(path)
     return validate(parse_json(read_text(path), path), Design, path)
 
 
