@@ -1,0 +1,2 @@
+- targets: ["agent:9464"]
+  labels: {unit: tep}

@@ -1,0 +1,145 @@
+# promtool test rules alerts.test.yml
+# In each case unit "a" is at fault and unit "b" only looks it. The cases ask ALERTS what is firing,
+# so that the wording of an alert can be changed without them.
+rule_files: [alerts.yml]
+evaluation_interval: 30s
+
+tests:
+  - name: an agent that stays down, and one that restarts
+    interval: 30s
+    input_series:
+      - {series: 'up{job="selfopt",unit="a"}', values: 1 0 0 0 1}
+      - {series: 'up{job="selfopt",unit="b"}', values: 1 0 1 1 1}
+      - {series: 'up{job="node",unit="b"}', values: 0 0 0 0 0}
+    promql_expr_test:
+      - {expr: &firing 'count by (alertname, unit) (ALERTS{alertstate="firing"})', eval_time: 1m}
+      - expr: *firing
+        eval_time: 90s
+        exp_samples: [{labels: '{alertname="SelfoptAgentDown",unit="a"}', value: 1}]
+      - {expr: *firing, eval_time: 2m}
+
+  - name: a stuck loop, a plant clock that stands still, and a lost plant
+    interval: 30s
+    input_series:
+      - {series: 'selfopt_healthy{unit="a"}', values: 1 0x4}
+      - {series: 'selfopt_ready{unit="a"}', values: 1 0x4}
+      - {series: 'selfopt_connected{unit="a"}', values: 1x5}
+      - {series: 'selfopt_healthy{unit="clock"}', values: 1x5}
+      - {series: 'selfopt_ready{unit="clock"}', values: 1 0x4}
+      - {series: 'selfopt_connected{unit="clock"}', values: 1x5}
+      - {series: 'selfopt_healthy{unit="lost"}', values: 1x5}
+      - {series: 'selfopt_ready{unit="lost"}', values: 1 0x4}
+      - {series: 'selfopt_connected{unit="lost"}', values: 1 0x4}
+      - {series: 'selfopt_connected{unit="b"}', values: 1 0 1 1 0 1}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 30s}
+      - expr: *firing
+        eval_time: 2m
+        exp_samples:
+          - {labels: '{alertname="SelfoptCycleStalled",unit="a"}', value: 1}
+          - {labels: '{alertname="SelfoptCycleStalled",unit="clock"}', value: 1}
+          - {labels: '{alertname="SelfoptPlantDisconnected",unit="lost"}', value: 1}
+
+  - name: a shed is told at once
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_mode{unit="a",mode="shed"}', values: 0 1 0}
+      - {series: 'selfopt_mode{unit="b",mode="shed"}', values: 0 0 0}
+      - {series: 'selfopt_mode{unit="b",mode="active"}', values: 1 1 1}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m
+        exp_samples: [{labels: '{alertname="SelfoptShed",unit="a"}', value: 1}]
+      - {expr: *firing, eval_time: 2m}
+
+  - name: an agent left disabled, a standby and an adviser
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_mode{unit="a",mode="tracking"}', values: 1x40}
+      - {series: 'selfopt_mode{unit="b",instance="standby",mode="tracking"}', values: 1x40}
+      - {series: 'selfopt_mode{unit="b",instance="duty",mode="active"}', values: 1x40}
+      - {series: 'selfopt_mode{unit="c",mode="advisory"}', values: 1x40}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 29m}
+      - expr: *firing
+        eval_time: 31m
+        exp_samples: [{labels: '{alertname="SelfoptNotInControl",unit="a"}', value: 1}]
+
+  - name: a dead sensor, a flickering one, and one bad sample
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_measurement_good{unit="a",measurement="dead"}', values: 1x5 0x10}
+      - series: 'selfopt_measurement_good{unit="a",measurement="flickering"}'
+        values: 1x5 0 1 0 1 0 1 0 1 0 1 0
+      - {series: 'selfopt_measurement_good{unit="b",measurement="y"}', values: 1x8 0 1x6}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 9m}
+      - expr: *firing
+        eval_time: 15m
+        exp_samples: [{labels: '{alertname="SelfoptBadSensor",unit="a"}', value: 2}]
+
+  - name: a setpoint just off its limit, one well inside, and one that the agent does not have
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_setpoint{instance="a",unit="a",setpoint="u"}', values: 29.9x70}
+      - {series: 'selfopt_setpoint_limit{instance="a",unit="a",setpoint="u",side="low"}', values: 20x70}
+      - {series: 'selfopt_setpoint_limit{instance="a",unit="a",setpoint="u",side="high"}', values: 30x70}
+      - {series: 'selfopt_setpoint{instance="a",unit="a",setpoint="v"}', values: 29x70}
+      - {series: 'selfopt_setpoint_limit{instance="a",unit="a",setpoint="v",side="low"}', values: 20x70}
+      - {series: 'selfopt_setpoint_limit{instance="a",unit="a",setpoint="v",side="high"}', values: 30x70}
+      - {series: 'selfopt_mode{instance="a",unit="a",mode="active"}', values: 1x70}
+      - {series: 'selfopt_setpoint{instance="b",unit="b",setpoint="u"}', values: 20x70}
+      - {series: 'selfopt_setpoint_limit{instance="b",unit="b",setpoint="u",side="low"}', values: 20x70}
+      - {series: 'selfopt_setpoint_limit{instance="b",unit="b",setpoint="u",side="high"}', values: 30x70}
+      - {series: 'selfopt_mode{instance="b",unit="b",mode="active"}', values: 0x70}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 59m}
+      - expr: 'count by (alertname, unit, setpoint, side) (ALERTS{alertstate="firing"})'
+        eval_time: 65m
+        exp_samples:
+          - {labels: '{alertname="SelfoptSetpointAtLimit",unit="a",setpoint="u",side="high"}', value: 1}
+
+  - name: one refused write, and refusals long ago
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_writes_total{unit="a",setpoint="u",result="refused"}', values: 0 0 1x20}
+      - {series: 'selfopt_writes_total{unit="b",setpoint="u",result="refused"}', values: 7x22}
+      - {series: 'selfopt_writes_total{unit="b",setpoint="u",result="good"}', values: 0+60x22}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 3m
+        exp_samples: [{labels: '{alertname="SelfoptWritesRefused",unit="a"}', value: 1}]
+      - {expr: *firing, eval_time: 20m}
+
+  - name: a full disk, and a moment's lock
+    interval: 30s
+    input_series:
+      - {series: 'selfopt_journal_writable{unit="a"}', values: 1 0 0 0}
+      - {series: 'selfopt_journal_writable{unit="b"}', values: 1 1 0 1}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m
+        exp_samples: [{labels: '{alertname="SelfoptJournalFault",unit="a"}', value: 1}]
+
+  - name: one cycle in ten missed, and one in sixty
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_cycles_total{unit="a"}', values: 0+54x20}
+      - {series: 'selfopt_missed_cycles_total{unit="a"}', values: 0+6x20}
+      - {series: 'selfopt_cycles_total{unit="b"}', values: 0+59x20}
+      - {series: 'selfopt_missed_cycles_total{unit="b"}', values: 0+1x20}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 10m}
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="SelfoptMissingCycles",unit="a"}', value: 1}]
+
+  - name: certificates that end in 29 and in 31 days
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_certificate_expiry_timestamp_seconds{unit="a",role="client"}', values: 2505600x2}
+      - {series: 'selfopt_certificate_expiry_timestamp_seconds{unit="b",role="client"}', values: 2678400x2}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m
+        exp_samples: [{labels: '{alertname="SelfoptCertificateExpiring",unit="a"}', value: 1}]

@@ -1,0 +1,127 @@
+# While an agent is not in control, the DCS holds the last setpoints: the plant loses money, and
+# stays safe. "critical" means that the agent is not optimizing and needs someone to act.
+groups:
+  - name: selfopt
+    rules:
+      # How far each setpoint is from each of its limits, as a share of the range between them.
+      - record: setpoint:selfopt_limit_distance:ratio
+        expr: |
+          abs(selfopt_setpoint_limit - ignoring (side) group_left selfopt_setpoint)
+          / ignoring (side) group_left ()
+          (max without (side) (selfopt_setpoint_limit) - min without (side) (selfopt_setpoint_limit))
+
+      - alert: SelfoptAgentDown
+        expr: up{job="selfopt"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the agent does not answer"
+          action: >-
+            Check on the DCS that its watchdog has shed the loops. Read the end of the agent's log,
+            mend the cause and start it. The operator must then enable it again.
+
+      - alert: SelfoptCycleStalled
+        expr: selfopt_healthy == 0 or (selfopt_ready == 0 and selfopt_connected == 1)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the agent has stopped cycling"
+          action: >-
+            Ask /readyz why. If the cycle is stuck, restart the agent and keep its log. If the
+            plant's clock has stopped, a restart does not help; look at the DCS.
+
+      - alert: SelfoptPlantDisconnected
+        expr: selfopt_connected == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the agent has no connection to the plant"
+          action: >-
+            The status page gives the cause. Check the OPC UA server, the network and the
+            certificates with selfopt check. The agent keeps trying, and needs no restart.
+
+      - alert: SelfoptShed
+        expr: selfopt_mode{mode="shed"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the agent has given the loops back"
+          action: >-
+            The status page gives the cause. Mend it, then have the operator switch enable off and
+            on. The agent never resumes by itself.
+
+      # Also what is left after the DCS's own watchdog has cleared enable. A standby that shares
+      # its unit label with an agent in control raises nothing.
+      - alert: SelfoptNotInControl
+        expr: |
+          max by (unit) (selfopt_mode{mode=~"tracking|holding"}) == 1
+          unless on (unit) selfopt_mode{mode="active"} == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: the agent has not been in control for 30 minutes"
+          action: >-
+            The status page gives the cause. If the agent is not enabled, ask the operator whether
+            that is meant: the DCS clears enable when the heartbeat stops.
+
+      # An average, so that a sensor that comes and goes is caught too.
+      - alert: SelfoptBadSensor
+        expr: avg_over_time(selfopt_measurement_good[5m]) < 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: {{ $labels.measurement }} is bad"
+          action: >-
+            The status page says which check fails, and whether a fallback is in use. Have the
+            instrument looked at. Without a fallback the agent holds, and then sheds.
+
+      # Noise lifts a limited setpoint off its limit in many cycles, so nearness counts.
+      - alert: SelfoptSetpointAtLimit
+        expr: |
+          avg_over_time(setpoint:selfopt_limit_distance:ratio[10m]) < 0.03
+          and on (job, instance) selfopt_mode{mode="active"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: {{ $labels.setpoint }} has been at its {{ $labels.side }} limit for an hour"
+          action: >-
+            The optimum may lie beyond the limit; ask whether it can be widened. Otherwise look for
+            a drifting sensor, or a plant outside the range that the design was made for.
+
+      - alert: SelfoptWritesRefused
+        expr: increase(selfopt_writes_total{result="refused"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: the DCS refuses writes to {{ $labels.setpoint }}"
+          action: >-
+            The log has the server's status code. Check the user's rights and the tag's range with
+            selfopt check. A loop that is dropped for this comes back at the next enable.
+
+      - alert: SelfoptJournalFault
+        expr: selfopt_journal_writable == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the journal cannot be written, so nothing moves"
+          action: >-
+            Free space on the journal's disk, or restore its permissions; the agent then carries on.
+            If the file was moved or deleted, restart the agent.
+
+      - alert: SelfoptMissingCycles
+        expr: |
+          increase(selfopt_missed_cycles_total[15m]) > 0.05 * increase(selfopt_cycles_total[15m])
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: more than one cycle in twenty is missed"
+          action: >-
+            Compare the cycle's duration with its period. Look for a slow OPC UA server, a slow disk
+            or a busy host, or lengthen cycle.period.
+
+      - alert: SelfoptCertificateExpiring
+        expr: selfopt_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: the {{ $labels.role }} certificate ends within 30 days"
+          action: >-
+            Renew it with selfopt certificate, have the other side trust the new one, and replace
+            the files. The agent reads them at its next connection.
