@@ -113,6 +113,16 @@ def test_bad_samples_and_held_periods_stay_out_of_the_fit():
     assert latest.figures["gradient"] == pytest.approx({"u1": 3, "u2": -1}, abs=1e-3)
 
 
+@BOTH
+def test_missed_cycles_do_not_stall_the_search(estimator):
+    loop = make(estimator)
+    while not loop.run(6).converged:
+        loop.plant.advance(1)
+        loop.time += 1
+        assert loop.time < 3000
+    assert loop.resting == pytest.approx({"u1": 6, "u2": 3}, abs=0.2)
+
+
 def test_a_setpoint_that_the_operator_moved_during_a_pause_is_the_new_start():
     loop = make().run(150).run(3, acting=False)
     before = loop.resting

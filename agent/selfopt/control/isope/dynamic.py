@@ -153,4 +153,4 @@ def _regress(Phi: Array, Y: Array, smoothing: Smoothing) -> _Fit:
 
 def _moving_sums(rows: Array, width: int) -> Array:
     totals = np.cumsum(np.vstack([np.zeros_like(rows[:1]), rows]), axis=0)
-    return totals[width:] - totals[:-width]
+    return np.asarray(totals[width:] - totals[:-width])

@@ -105,7 +105,8 @@ def _name_of(node: ast.expr) -> str | None:
     """The tag in `FI101`, `FI101.PV` or `'10-FI-101'`."""
     suffix = ""
     while isinstance(node, ast.Attribute):
-        node, suffix = node.value, f".{node.attr}{suffix}"
+        suffix = f".{node.attr}{suffix}"
+        node = node.value
     if isinstance(node, ast.Name):
         return node.id + suffix
     if isinstance(node, ast.Constant) and isinstance(node.value, str) and not suffix:

@@ -12,7 +12,7 @@ from selfopt.control.isope.estimate import Gain, Level
 from selfopt.control.isope.problem import Array, Problem
 from selfopt.control.isope.steady import Point, fit_secants
 from selfopt.control.isope.timing import Timing
-from selfopt.control.isope.window import Series
+from selfopt.control.isope.window import Series, enough
 
 
 class Identified(NamedTuple):
@@ -28,7 +28,7 @@ def from_window(
 ) -> Identified | None:
     settings = problem.settings
     rows = int(series.good.sum())
-    if rows < timing.least or not series.good[-timing.average :].all():
+    if rows < timing.least or not enough(series.good[-timing.average :].sum(), timing.average):
         return None
     smoothing = Smoothing(settings.low_pass / settings.sample, 2 * timing.average, timing.average)
     found: tuple[Gain, Level] | None
@@ -74,10 +74,10 @@ def from_points(
 
 def plain_level(series: Series, average: int, response: int) -> Level | None:
     """The mean of the latest samples, put down to the setpoints of the last `response` samples."""
-    if len(series.good) < average or not series.good[-average:].all():
+    Y = series.Y[-average:][series.good[-average:]]
+    if not enough(len(Y), average):
         return None
-    Y = series.Y[-average:]
-    covariance = np.atleast_2d(np.cov(Y.T)) / average
+    covariance = np.atleast_2d(np.cov(Y.T)) / len(Y)
     return Level(series.X[-response:].mean(axis=0), Y.mean(axis=0), covariance)
 
 

@@ -279,7 +279,7 @@ def _read(answer: Mapping[str, Any], events: list[Event]) -> Search | None:
 
 
 def _phase(search: Search) -> str:
-    if search.violated:
+    if search.violated and search.gradient:
         return f"returning {search.violated[0]} to its limit"
     if search.rest:
         return "converged"

@@ -67,7 +67,7 @@ def minimise(
         bounds=[*zip(lowest, highest, strict=True), *[(0, None)] * constraints],
         constraints=[within_slack] if constraints else [],
         method="SLSQP",
-        options={"maxiter": MAX_ITERATIONS, "ftol": 1e-8},
+        options={"maxiter": MAX_ITERATIONS, "ftol": 1e-6},
     )
     if found.status not in USABLE or not np.isfinite(found.x).all():
         raise SelfoptError(f"the optimiser failed: {found.message}")

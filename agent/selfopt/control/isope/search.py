@@ -54,7 +54,9 @@ class Rest(Frozen):
     limits: tuple[Vector, Vector]
     free: tuple[bool, ...]
     cost: float
-    cost_variance: float
+    variance: float
+    # Whether the cost is a measurement at rest, or still the prediction.
+    measured: bool = False
 
 
 class Search(Frozen):

@@ -1,5 +1,6 @@
 """Gains from a succession of steady states: finite differences, and Broyden with the dual rule."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from selfopt.control.isope.estimate import Gain
 from selfopt.control.isope.problem import Array
-from selfopt.control.isope.window import Sample, Vector
+from selfopt.control.isope.window import Sample, Vector, enough
 
 # Of a range: setpoints closer than this have not moved.
 STILL = 1e-6
@@ -35,27 +36,29 @@ def steady_point(
 
     The setpoints must have stood still for `settle` samples before those, all since `previous`.
     """
-    needed = settle + average
     last = samples[-1]
-    if len(samples) < needed or samples[-needed].number != last.number - needed + 1:
+    begun = last.number - settle - average
+    if samples[0].number > begun + 1 or (previous and previous.number > begun):
         return None
-    if previous and last.number - previous.number < needed:
+    # The sample at or before the start of the span shows where the setpoints were in any gap.
+    first = bisect_right(samples, begun + 1, key=lambda sample: sample.number) - 1
+    if np.ptp([sample.x for sample in samples[first:]], axis=0).max() > STILL:
         return None
-    if any(sample.y is None for sample in samples[-average:]):
+    used = [s for s in samples[-average:] if s.y is not None and s.number > begun + settle]
+    if not enough(len(used), average):
         return None
-    if np.ptp([sample.x for sample in samples[-needed:]], axis=0).max() > STILL:
-        return None
-    Y = np.array([sample.y for sample in samples[-average:]])
+    Y = np.array([sample.y for sample in used])
     mean = Y.mean(axis=0)
-    time = np.linspace(-0.5, 0.5, average)
+    time = np.array([sample.number - last.number for sample in used]) / average
+    time -= time.mean()
     trend = time @ (Y - mean) / (time @ time)
-    scatter = np.sum((Y - mean - np.outer(time, trend)) ** 2, axis=0) / (average - 2)
+    scatter = np.sum((Y - mean - np.outer(time, trend)) ** 2, axis=0) / (len(used) - 2)
     since = samples[previous.number - last.number - 1 :] if previous else samples
     earlier = [sample.y for sample in since if sample.y is not None]
     negligible = TREND_SHARE * np.ptp(earlier, axis=0) + 1e-9 * np.abs(mean)
     if np.any(np.abs(trend) > TREND_ERRORS * np.sqrt(scatter / (time @ time)) + negligible):
         return None
-    return Point(last.number, last.x, tuple(mean.tolist()), tuple((scatter / average).tolist()))
+    return Point(last.number, last.x, tuple(mean.tolist()), tuple((scatter / len(used)).tolist()))
 
 
 def fit_secants(X: Array, Y: Array, variance: Array, free: int, shortest: float) -> Gain:

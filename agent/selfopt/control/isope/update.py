@@ -22,6 +22,8 @@ from selfopt.control.law import Event
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_DRIFT = 5.0
 DRIFT_ERRORS = 4.0
+# Of a step.
+SOLVER_PRECISION = 1e-3
 # In tolerances: progress that needs no waiting to be told from a dither.
 PLAIN_PROGRESS = 5.0
 # Of a range: a setpoint or limit that has changed by less has not changed.
@@ -67,7 +69,7 @@ class Update:
         problem, settings = self.problem, self.problem.settings
         if settings.modifier == "none":
             plant = self._remembered(search, series)
-            return plant and Identified(plant, np.full(len(problem.inputs), True))
+            return Identified(plant, self._free) if plant else None
         if not settings.waits_for_steady_state:
             return from_window(problem, self.timing, series, search.parameters)
         points = [point for point in self.points if point.number >= search.first_usable]
@@ -141,6 +143,8 @@ class Update:
         # A setpoint without effect wanders with the noise in its gradient. That is no progress.
         travel = centre - np.array(search.anchor)
         change = abs((slopes[0] + soft) @ travel) - np.linalg.norm(plant.errors[0] * travel)
+        if np.all(np.abs(travel) < SOLVER_PRECISION * problem.step):
+            change = 0.0
         verdict_due = search.calm + 1 >= self.timing.patience
         allowed = self._tolerance(search) * (1 if verdict_due else PLAIN_PROGRESS)
         if change > allowed or search.violated or np.any(self._free & ~known):
@@ -160,7 +164,7 @@ class Update:
             limits=self.limits,
             free=self._free.tolist(),
             cost=cost,
-            cost_variance=variance,
+            variance=variance,
         )
         self.events.append(Event("isope", f"converged at a cost of {cost:.5g}; excitation fades"))
         return search.but(rest=rest, visits=())
@@ -177,45 +181,51 @@ class Update:
         search = self._note_violations(search, modified).but(
             cost=cost, parameters=plant.matched.parameters
         )
-        if search.rest and (reason := self._disturbed(search, search.rest, modified, series)):
-            self.events.append(Event("isope", f"searching again: {reason}"))
-            search = search.but(
-                rest=None,
-                calm=0,
-                anchor=v,
-                trust=Trust.whole(len(v)),
-                first_usable=self.samples[-1].number,
-            )
+        if search.rest:
+            search = self._keep_resting(search, search.rest, modified, series)
         if search.rest:
             return search
         if search.violated:
             search = search.but(centre=modified.towards(v, *self._box(v, self.problem.step)))
         return self._plan_excitation(search, modified, gradient_known=False)
 
-    def _disturbed(self, search: Search, rest: Rest, modified: Modified, series: Series) -> str:
+    def _keep_resting(
+        self, search: Search, rest: Rest, modified: Modified, series: Series
+    ) -> Search:
         if np.abs(np.subtract(self.limits, rest.limits)).max() > UNCHANGED:
-            return "a setpoint's limits have changed"
+            return self._wake(search, "a setpoint's limits have changed")
         if np.abs(np.subtract(search.centre, rest.centre)).max() > UNCHANGED:
-            return "a setpoint was moved"
+            return self._wake(search, "a setpoint was moved")
         if np.any(self._free > np.array(rest.free)):
-            return "a loop is free to move again"
+            return self._wake(search, "a loop is free to move again")
         if search.violated:
-            return f"{search.violated[0]} is outside its limit"
+            return self._wake(search, f"{search.violated[0]} is outside its limit")
         settings, timing = self.problem.settings, self.timing
         if not settings.waits_for_steady_state:
             # A quarter of a window each: to fade, to settle, and to average.
             level = plain_level(series, timing.settle, timing.settle)
             if level is None or self.time - rest.time < 3 * timing.settle * settings.sample:
-                return ""
+                return search
             matched = match_model(self.problem, level, search.parameters)
             plant = Corrected(matched, modified.plant.mismatch, modified.plant.errors)
             modified = Modified(self.problem, plant, modified.v)
-        cost = float(modified.signals[0])
-        noise = math.sqrt(rest.cost_variance + modified.level_variance[0])
+        cost, variance = float(modified.signals[0]), float(modified.level_variance[0])
         drift = settings.drift or DEFAULT_DRIFT * self._tolerance(search)
-        if abs(cost - rest.cost) > drift + DRIFT_ERRORS * noise:
-            return f"the cost has drifted from {rest.cost:.5g} to {cost:.5g}"
-        return ""
+        if abs(cost - rest.cost) > drift + DRIFT_ERRORS * math.sqrt(rest.variance + variance):
+            return self._wake(search, f"the cost has drifted from {rest.cost:.5g} to {cost:.5g}")
+        if not rest.measured:  # a quiet plant gives a better reference than an excited one did
+            rest = rest.model_copy(update={"cost": cost, "variance": variance, "measured": True})
+        return search.but(rest=rest, cost=cost)
+
+    def _wake(self, search: Search, reason: str) -> Search:
+        self.events.append(Event("isope", f"searching again: {reason}"))
+        return search.but(
+            rest=None,
+            calm=0,
+            anchor=search.centre,
+            trust=Trust.whole(len(search.centre)),
+            first_usable=self.samples[-1].number,
+        )
 
     def _note_violations(self, search: Search, modified: Modified) -> Search:
         """The hard constraints that v passes by more than the noise can explain."""

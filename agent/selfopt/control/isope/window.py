@@ -74,6 +74,11 @@ class Sampler(NamedTuple):
         return Sample(sums.number, x, y)
 
 
+def enough(good: int, span: int) -> bool:
+    """Whether so many good samples can stand for a span. A late cycle may leave one empty."""
+    return good >= 3 and 2 * good > span
+
+
 def as_series(samples: tuple[Sample, ...], outputs: int, first_usable: int) -> Series:
     """Setpoints are taken to have stood still through any gap in the samples."""
     numbers = np.array([sample.number for sample in samples])
