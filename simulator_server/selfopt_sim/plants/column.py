@@ -46,7 +46,7 @@ def steady_state(given: Mapping[str, float]) -> dict[str, float]:
     return outputs | dict(zip(TEMPERATURES, temperatures.tolist(), strict=True))
 
 
-@njit(cache=True)
+@njit(cache=True)  # type: ignore[untyped-decorator]
 def _profile(
     L: float, V: float, D: float, B: float, zF: float
 ) -> tuple[NDArray[np.float64], float]:

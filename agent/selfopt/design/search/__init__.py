@@ -1,6 +1,6 @@
 """Exact search for the measurement subsets whose best combination loses least.
 
-`subsets` and `matrices` are the way in. `walk` runs the compiled kernels, which `state` introduces;
+`subsets` and `matrices` are the way in, and `walk` runs the compiled `kernels`.
 numba is imported only when a search starts.
 """
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from selfopt.design.search.state import Floats
+from selfopt.design.search.kernels.state import Floats
 from selfopt.errors import BadInput
 
 # The search multiplies up to four scaled entries together, which must stay within a double.

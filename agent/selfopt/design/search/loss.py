@@ -8,13 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from selfopt.design.search.checks import row_numbers, scaled
-from selfopt.design.search.state import Floats
+from selfopt.design.search.kernels.state import RANK_TOLERANCE, Floats
 from selfopt.errors import BadInput
 
 Criterion = Literal["average", "worst"]
-
-# Gains, each row of unit length, count as dependent once a singular value is about this small.
-RANK_TOLERANCE = 1e-13
 
 
 def subset_loss(
@@ -44,13 +41,17 @@ def scaled_loss(G: Floats, F: Floats, criterion: Criterion) -> float:
     # Householder QR keeps the accuracy of small rows only if the large ones come first.
     stacked = np.vstack([stacked, np.eye(r, stacked.shape[1])])
     stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1))]
-    root_of_inverse = np.linalg.inv(np.linalg.qr(stacked, mode="r")[r:, r:])
+    root_of_inverse = np.linalg.inv(_triangle(stacked)[r:, r:])
     return float(np.linalg.norm(root_of_inverse, "fro" if criterion == "average" else 2) ** 2 / 2)
 
 
 def narrowed(F: Floats) -> Floats:
     """A matrix with the same F Fᵀ and no more columns than rows."""
-    return F if F.shape[1] <= len(F) else np.asarray(np.linalg.qr(F.T, mode="r").T, float)
+    return F if F.shape[1] <= len(F) else _triangle(F.T).T
+
+
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def gain_rank(G: Floats) -> int:

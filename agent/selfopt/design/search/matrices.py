@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from selfopt.design.search.checks import numbers, require_positive, shape_error
+from selfopt.design.search.kernels.state import EPSILON, Floats
 from selfopt.design.search.loss import Criterion
-from selfopt.design.search.state import EPSILON, Floats
 from selfopt.design.search.subsets import Subset, best_subsets
 from selfopt.errors import BadInput
 

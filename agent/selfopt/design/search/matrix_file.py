@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from selfopt.design.search.checks import scaled
+from selfopt.design.search.kernels.state import Floats
 from selfopt.design.search.matrices import search_matrices
-from selfopt.design.search.state import Floats
 from selfopt.errors import BadInput
 from selfopt.files.schema import parse_json, suggestion
 from selfopt.files.text import read_text

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from selfopt.design.search.checks import row_numbers, scaled, whole_numbers
+from selfopt.design.search.kernels.state import Floats, Problem
 from selfopt.design.search.loss import (
     Criterion,
     check_criterion,
@@ -17,7 +18,6 @@ from selfopt.design.search.loss import (
     narrowed,
     scaled_loss,
 )
-from selfopt.design.search.state import Floats, Problem
 from selfopt.errors import BadInput
 
 MAX_BEST = 100_000

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from selfopt.design.search import state
-from selfopt.design.search.state import Integers, Problem, Tree
-from selfopt.design.search.tree import explore
+from selfopt.design.search.kernels import state
+from selfopt.design.search.kernels.state import Integers, Problem, Tree
+from selfopt.design.search.kernels.tree import explore
 
-# Operations in a turn: well under a millisecond's worth at first, doubling up to some tens.
-FIRST_EFFORT, MAX_EFFORT = 1_000_000, 30_000_000
+# Operations in a turn: a millisecond or two at first, doubling up to some tens.
+FIRST_EFFORT, MAX_EFFORT = 4_000_000, 30_000_000
 
 
 class Walk:

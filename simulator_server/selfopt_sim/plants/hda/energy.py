@@ -54,7 +54,7 @@ def energy_balances(c: Conditions, s: Streams) -> Heat:
     warming = (SEPARATOR + RANKINE) * ((pressure / c.Ps) ** 0.23 - 1) / COMPRESSOR_EFFICIENCY
     compressed = enthalpy(SEPARATOR + warming)
 
-    mixed = temperature(s.feed, recycle @ compressed + s.d3 @ enthalpy(RECYCLED_TOLUENE))
+    mixed = temperature(s.feed, float(recycle @ compressed + s.d3 @ enthalpy(RECYCLED_TOLUENE)))
     preheated = mixed + EXCHANGER_EFFECTIVENESS * (c.Tq - mixed)
     vaporising = s.d3 @ LATENT_HEAT + c.Ft * LATENT_HEAT[T]
     exchanged = s.feed @ (enthalpy(preheated) - enthalpy(mixed)) + vaporising
@@ -67,11 +67,11 @@ def energy_balances(c: Conditions, s: Streams) -> Heat:
     return Heat(
         mixer_pressure=pressure,
         compressor_outlet=SEPARATOR + warming,
-        power=recycle @ (compressed - cold) / BTU_PER_HP_HOUR,
+        power=float(recycle @ (compressed - cold)) / BTU_PER_HP_HOUR,
         mixer_outlet=mixed,
         cold_side_outlet=preheated,
         hot_side_outlet=temperature(quenched, remaining),
-        furnace=s.feed @ (enthalpy(c.Tf) - enthalpy(preheated)),
+        furnace=float(s.feed @ (enthalpy(c.Tf) - enthalpy(preheated))),
         cooler=remaining - quenched @ cold + (s.liquid + quench * x) @ LATENT_HEAT,
         quench=quench,
         quenched=quenched,

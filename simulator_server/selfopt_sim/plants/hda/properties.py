@@ -18,7 +18,7 @@ RANKINE = 459.67
 
 def enthalpy(t: float) -> Vector:
     """Of each gas, in Btu/lbmol above 100 °F."""
-    return CP_AT_100 * (t - 100) + CP_SLOPE * (t - 100) ** 2 / 2
+    return np.asarray((CP_AT_100 + CP_SLOPE * (t - 100) / 2) * (t - 100))
 
 
 def temperature(stream: Vector, heat: float) -> float:

@@ -1,4 +1,4 @@
-"""The adiabatic plug-flow reactor and the flash: the two inner loops, so they are compiled."""
+"""The adiabatic plug-flow reactor and the flash: the inner loops, so they are compiled."""
 
 import math
 
@@ -13,7 +13,7 @@ MAIN = np.array([-1.0, 1, 1, -1, 0])  # T + H → B + M
 SIDE = np.array([1.0, 0, -2, 0, 1])  # 2 B ⇌ D + H
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def react(feed: Vector, t: float, pressure: float) -> tuple[Vector, Vector]:
     """The outlet stream and each section's outlet temperature, by one Runge-Kutta step each."""
     h, main, side = VOLUME / SECTIONS, 0.0, 0.0  # the extents of reaction, lbmol/h
@@ -35,7 +35,7 @@ def react(feed: Vector, t: float, pressure: float) -> tuple[Vector, Vector]:
     return feed + main * MAIN + side * SIDE, profile
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def _rates(
     feed: Vector, main: float, side: float, t: float, psia_per_flow: float
 ) -> tuple[float, float, float]:
@@ -55,7 +55,7 @@ def _rates(
     return r1, r2, HEAT_OF_REACTION * r1 / capacity
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def vapour_fraction(stream: Vector, K: Vector) -> float:
     """The root of the Rachford-Rice equation, by bisection to the last digit."""
     low, high = 0.0, 1.0

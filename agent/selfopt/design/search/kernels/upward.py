@@ -6,7 +6,7 @@ eigenvalues past β as K[S, S] has negative ones. With m places there are m − 
 m − q + 1 members of a good S have a positive definite block of K.
 """
 
-from selfopt.design.search.algebra import (
+from selfopt.design.search.kernels.algebra import (
     SINGULAR,
     WHOLE,
     add_squares,
@@ -16,8 +16,16 @@ from selfopt.design.search.algebra import (
     rounding_margin,
     solve_lower,
 )
-from selfopt.design.search.compiled import kernel
-from selfopt.design.search.state import DIAGONAL, EPSILON, SIGNS, Floats, Problem, Records, Scratch
+from selfopt.design.search.kernels.compiled import kernel
+from selfopt.design.search.kernels.state import (
+    DIAGONAL,
+    EPSILON,
+    SIGNS,
+    Floats,
+    Problem,
+    Records,
+    Scratch,
+)
 
 UNKNOWN = -1
 

@@ -2,9 +2,9 @@
 
 import math
 
-from selfopt.design.search.algebra import combine_rows, dot
-from selfopt.design.search.compiled import kernel
-from selfopt.design.search.state import Floats, Integers, Problem, Records, Scratch, Tree
+from selfopt.design.search.kernels.algebra import combine_rows, dot
+from selfopt.design.search.kernels.compiled import kernel
+from selfopt.design.search.kernels.state import Floats, Integers, Problem, Records, Scratch, Tree
 
 DROP, REQUIRE = -math.inf, math.inf  # keys for `arrange`
 

@@ -12,7 +12,7 @@ pairwise Frank–Wolfe steps approach from the parent's z.
 
 import math
 
-from selfopt.design.search.algebra import (
+from selfopt.design.search.kernels.algebra import (
     WHOLE,
     add_multiple,
     add_squares,
@@ -22,12 +22,13 @@ from selfopt.design.search.algebra import (
     invert_lower,
     rounding_margin,
 )
-from selfopt.design.search.compiled import kernel
-from selfopt.design.search.downward import form_information
-from selfopt.design.search.nodes import DROP, REQUIRE, sort_order
-from selfopt.design.search.state import Floats, Problem, Records, Scratch
+from selfopt.design.search.kernels.compiled import kernel
+from selfopt.design.search.kernels.downward import form_information
+from selfopt.design.search.kernels.nodes import DROP, REQUIRE, sort_order
+from selfopt.design.search.kernels.state import Floats, Problem, Records, Scratch
 
-MAX_STEPS = 16
+# A few steps pay even where the bound must fail, since they pick the candidate to branch on.
+MIN_STEPS, MAX_STEPS = 6, 16
 # For the worst case, shares of 1/T to take off N, so that its weakest directions dominate Λ.
 SHIFTS = (0.9, 0.7, 0.4, 0.0)
 
@@ -69,7 +70,7 @@ def relax(
             ceiling += max(scores[j] - level, 0.0)
         if ceiling < needed:
             return math.inf
-        hopeless = dot(z, scores, c) > needed  # this z already beats T
+        hopeless = step >= MIN_STEPS and dot(z, scores, c) > needed  # this z already beats T
         if hopeless or step == MAX_STEPS or scores[gainer] <= scores[loser]:
             break
         _move_weight(problem, X, z, gainer, loser, scratch)

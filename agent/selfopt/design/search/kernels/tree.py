@@ -2,12 +2,12 @@
 
 import math
 
-from selfopt.design.search.compiled import entry_point, kernel, part
-from selfopt.design.search.downward import bound_downward
-from selfopt.design.search.nodes import DROP, REQUIRE, arrange, branch
-from selfopt.design.search.ranking import cost_to_beat, offer
-from selfopt.design.search.relaxation import mark_by_score, relax
-from selfopt.design.search.state import (
+from selfopt.design.search.kernels.compiled import entry_point, kernel, part
+from selfopt.design.search.kernels.downward import bound_downward
+from selfopt.design.search.kernels.nodes import DROP, REQUIRE, arrange, branch
+from selfopt.design.search.kernels.ranking import cost_to_beat, offer
+from selfopt.design.search.kernels.relaxation import mark_by_score, relax
+from selfopt.design.search.kernels.state import (
     DIAGONAL,
     DOWNWARD,
     KEYS,
@@ -21,12 +21,12 @@ from selfopt.design.search.state import (
     Scratch,
     Tree,
 )
-from selfopt.design.search.upward import count_weak_directions, last_place_averages, screen
+from selfopt.design.search.kernels.upward import count_weak_directions, last_place_averages, screen
 
 # A bound runs if its rate of success, times the nodes below, exceeds this many per row of X.
-DOWNWARD_PRICE, RELAXATION_PRICE = 5.0, 10.0
+DOWNWARD_PRICE, RELAXATION_PRICE = 20.0, 30.0
 # The screen runs while it closes at least this share of the branches.
-SCREEN_YIELD = 0.3
+SCREEN_YIELD = 0.5
 
 
 @entry_point

@@ -1,10 +1,8 @@
-"""How the search's kernels are compiled.
+"""How the search's kernels are compiled."""
 
-numba watches only the file of a cached entry point. After editing a kernel in another file,
-touch tree.py.
-"""
-
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
@@ -33,4 +31,7 @@ def part(function: Function) -> Function:
 
 def entry_point(function: Function) -> Function:
     """Callable from Python, and kept on disk with every kernel that it calls."""
+    # numba notices edits only in the entry point's own file, so the name stands for the others.
+    sources = b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))
+    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     return cast(Function, njit(cache=True, nogil=True, **_OPTIONS)(function))

@@ -1,6 +1,6 @@
 """The bound from taking every free candidate: one more measurement never hurts."""
 
-from selfopt.design.search.algebra import (
+from selfopt.design.search.kernels.algebra import (
     add_squares,
     combine_rows,
     dot,
@@ -8,9 +8,9 @@ from selfopt.design.search.algebra import (
     invert_lower,
     solve_lower,
 )
-from selfopt.design.search.compiled import kernel
-from selfopt.design.search.nodes import REQUIRE
-from selfopt.design.search.state import EPSILON, Floats, Problem, Scratch
+from selfopt.design.search.kernels.compiled import kernel
+from selfopt.design.search.kernels.nodes import REQUIRE
+from selfopt.design.search.kernels.state import EPSILON, Floats, Problem, Scratch
 
 
 @kernel
@@ -31,8 +31,10 @@ def form_information(
 def bound_downward(
     problem: Problem, X: Floats, N: Floats, c: int, T: float, keys: Floats, scratch: Scratch
 ) -> bool:
-    """Whether the node can beat T. If so, `keys` rank the candidates by the harm of losing them,
-    with REQUIRE where that harm is too much."""
+    """Whether the node can beat T.
+
+    If so, `keys` holds the harm of losing each candidate, or REQUIRE where that is too much.
+    """
     r, nu, p, L, Y = problem.r, problem.nu, problem.r + problem.nu, scratch.A, scratch.Y
     row, remainder = scratch.vectors[0], scratch.vectors[1]
     for j in range(c):

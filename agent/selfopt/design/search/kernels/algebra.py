@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from selfopt.design.search.compiled import kernel
-from selfopt.design.search.state import EPSILON, Floats
+from selfopt.design.search.kernels.compiled import kernel
+from selfopt.design.search.kernels.state import EPSILON, Floats
 
 SINGULAR = -1
 # The first row of a whole matrix. For a plain 0, numba would compile the callee a second time.

@@ -2,16 +2,22 @@
 
 import math
 
-from selfopt.design.search.algebra import (
+from selfopt.design.search.kernels.algebra import (
     WHOLE,
     dot,
     invert_lower,
     largest_squared_singular_value,
     rotate,
 )
-from selfopt.design.search.compiled import kernel
-from selfopt.design.search.loss import RANK_TOLERANCE
-from selfopt.design.search.state import Floats, Integers, Problem, Ranking, Scratch
+from selfopt.design.search.kernels.compiled import kernel
+from selfopt.design.search.kernels.state import (
+    RANK_TOLERANCE,
+    Floats,
+    Integers,
+    Problem,
+    Ranking,
+    Scratch,
+)
 
 # A subset has to win by this share. Ties, of which redundant sensors make very many, are pruned.
 TIE = 1e-10
@@ -67,7 +73,7 @@ def _cost(problem: Problem, subset: Integers, scratch: Scratch) -> float:
 
 @kernel
 def _has_full_rank(problem: Problem, subset: Integers, scratch: Scratch) -> bool:
-    """The compiled twin of loss.has_full_rank."""
+    """Of the gains, whatever the units of the measurements."""
     nu, R, row = problem.nu, scratch.A, scratch.vectors[0]
     for k in range(nu):
         for l in range(nu):

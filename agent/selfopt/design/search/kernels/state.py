@@ -7,16 +7,18 @@ members, which leaves the same problem in its c free candidates and m places, wi
 place of diag(I, 0). T is the cost to beat.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
-Records = NDArray[Any]
+Records: TypeAlias = Any  # one record or an array of them, of a type below
 
 EPSILON = float(np.finfo(float).eps)
+# Gains, each row of unit length, count as dependent once a singular value is about this small.
+RANK_TOLERANCE = 1e-13
 MAX_SCREENED = 512  # candidates; the screen holds a square matrix of them
 
 CANDIDATE = np.dtype(

@@ -1,0 +1,115 @@
+"""The subset search beside pysoc, on hard cases, and at ten times the usual size.
+
+Times are processor seconds on one core, with the kernels already compiled.
+"""
+
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import json  # noqa: E402
+import resource  # noqa: E402
+import subprocess  # noqa: E402
+import sys  # noqa: E402
+import time  # noqa: E402
+import tracemalloc  # noqa: E402
+from functools import partial  # noqa: E402
+
+import numpy as np  # noqa: E402
+
+from selfopt.design.search import best_subsets, select_measurements  # noqa: E402
+from tests.support.commands import SHARED  # noqa: E402
+from tests.support.subsets import random_problem  # noqa: E402
+
+SEED = 2024
+PYSOC_CASE = SHARED / "data/local-cases/pysoc-random-40x15.json"
+
+
+def verdict(met):
+    return "met" if met else "NOT met"
+
+
+def timed(function, *arguments, **options):
+    began = time.process_time()
+    result = function(*arguments, **options)
+    return time.process_time() - began, result
+
+
+def hard_cases():
+    for noise, sizes, target in ((0.1, range(7, 11), 1), (1e-6, [8], 30)):
+        problem = random_problem(92, 2, 8, noise, SEED)
+        for size in sizes:
+            seconds, _ = timed(best_subsets, *problem, [size])
+            print(
+                f"92 candidates, 2 inputs, 8 scenarios, noise {noise:g}, size {size}: "
+                f"{seconds:.2f} s (target under {target} s: {verdict(seconds < target)})"
+            )
+
+
+def growth():
+    for candidates, scenarios in ((43, 7), (430, 7), (43, 70)):
+        problem = random_problem(candidates, 3, scenarios, 0.1, SEED)
+        for size in (4, 6, 20):
+            tracemalloc.start()
+            seconds, (found,) = timed(best_subsets, *problem, [size], time_limit=15)
+            megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+            print(
+                f"{candidates} candidates, 3 inputs, {scenarios} scenarios, size {size}: "
+                f"{seconds:.3f} s{'' if found.proven else ', unproven'}, {megabytes:.1f} MB more"
+            )
+
+
+def beside_pysoc(pb3wc, title, matrices, sizes, best, target):
+    search = partial(select_measurements, *matrices, sizes, best=best, criterion="worst")
+    found, ours = search(), np.mean([timed(search)[0] for _ in range(10)])  # one run is too short
+    Gy, Gyd, Juu, Jud, Wd, Wn = matrices
+    theirs, answers = timed(lambda: [pb3wc(Gy, Gyd, Wd, Wn, Juu, Jud, n, nc=best) for n in sizes])
+    losses = np.concatenate([np.ravel(answer[0]) for answer in answers])
+    equal = np.allclose([subset.loss for subset in found], losses, rtol=1e-6, atol=0)
+    ratio = theirs / ours
+    print(
+        f"{title}: {ours:.3f} s, pysoc {theirs:.1f} s, {ratio:.0f} times as fast, "
+        f"{'equal' if equal else 'DIFFERENT'} losses "
+        f"(target {target}: {verdict(equal and ratio >= target)})"
+    )
+
+
+def peers():
+    np.Inf, np.NaN, np.int = np.inf, np.nan, int  # pysoc predates NumPy 2
+    try:
+        from pysoc.bnb import pb3wc
+    except ImportError:
+        print("pysoc skipped: pip install -r benchmarks/requirements.txt")
+        return
+    for candidates in (36, 40):  # pysoc's time doubles with every two or three more
+        G, F, w = random_problem(candidates, 3, 7, 0.1, SEED)
+        matrices = G, F, np.eye(3), np.zeros((3, 7)), np.ones(7), w
+        title = f"{candidates} random candidates, all sizes"
+        beside_pysoc(pb3wc, title, matrices, range(3, candidates + 1), 1, 300)
+    if not PYSOC_CASE.exists():
+        print("pysoc's 40 × 15 case skipped: its matrices are not distributed with selfopt")
+        return
+    case = json.loads(PYSOC_CASE.read_text())
+    matrices = [np.array(case[key]) for key in ("Gy", "Gyd", "Juu", "Jud", "Wd", "Wn")]
+    for size in (15, 20, 25):
+        beside_pysoc(pb3wc, f"pysoc's 40 × 15 case, best 5 of size {size}", matrices, [size], 5, 20)
+
+
+def main():
+    sys.stdout.reconfigure(line_buffering=True)
+    # Compiled in a process of its own, so that the memory below is the search's.
+    code = "from selfopt.design.search.subsets import compile_search; compile_search()"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    best_subsets(*random_problem(43, 3, 7, 0.1, SEED), range(3, 44))
+    hard_cases()
+    growth()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    print(f"peak memory so far: {megabytes:.0f} MB (target under 300: {verdict(megabytes < 300)})")
+    peers()
+
+
+if __name__ == "__main__":
+    main()
