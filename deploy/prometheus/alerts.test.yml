@@ -18,7 +18,7 @@ tests:
         exp_samples: [{labels: '{alertname="SelfoptAgentDown",unit="a"}', value: 1}]
       - {expr: *firing, eval_time: 2m}
 
-  - name: a stuck loop, a plant clock that stands still, and a lost plant
+  - name: a stuck loop, a plant clock that stands still, a lost plant, and a slow start
     interval: 30s
     input_series:
       - {series: 'selfopt_healthy{unit="a"}', values: 1 0x4}
@@ -31,6 +31,9 @@ tests:
       - {series: 'selfopt_ready{unit="lost"}', values: 1 0x4}
       - {series: 'selfopt_connected{unit="lost"}', values: 1 0x4}
       - {series: 'selfopt_connected{unit="b"}', values: 1 0 1 1 0 1}
+      - {series: 'selfopt_ready{unit="starting"}', values: 0x5}
+      - {series: 'selfopt_connected{unit="starting"}', values: 1x5}
+      - {series: 'selfopt_mode{unit="starting",mode="disconnected"}', values: 1x5}
     promql_expr_test:
       - {expr: *firing, eval_time: 30s}
       - expr: *firing

@@ -20,8 +20,13 @@ groups:
             Check on the DCS that its watchdog has shed the loops. Read the end of the agent's log,
             mend the cause and start it. The operator must then enable it again.
 
+      # Before its first cycle an agent watches the heartbeat, still in the mode "disconnected".
       - alert: SelfoptCycleStalled
-        expr: selfopt_healthy == 0 or (selfopt_ready == 0 and selfopt_connected == 1)
+        expr: |
+          selfopt_healthy == 0 or (
+            selfopt_ready == 0 and selfopt_connected == 1
+            unless ignoring (mode) selfopt_mode{mode="disconnected"} == 1
+          )
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -53,7 +58,7 @@ groups:
       # its unit label with an agent in control raises nothing.
       - alert: SelfoptNotInControl
         expr: |
-          max by (unit) (selfopt_mode{mode=~"tracking|holding"}) == 1
+          max by (unit) (selfopt_mode{mode=~"tracking|holding|disconnected"}) == 1
           unless on (unit) selfopt_mode{mode="active"} == 1
         for: 30m
         labels: {severity: warning}

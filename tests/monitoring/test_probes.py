@@ -124,3 +124,13 @@ async def test_a_long_time_out_lengthens_the_watchdog(tmp_path, monkeypatch):
             assert heard()[-1] == "STOPPING=1"
             (asked,) = [line for line in heard() if line.startswith("WATCHDOG_USEC=")]
     assert int(asked.partition("=")[2]) > 6 * 20e6
+
+
+async def test_watching_the_heartbeat_is_no_alarm(tmp_path):
+    async with (
+        MockDcs() as dcs,
+        monitored_agent(tmp_path, dcs.endpoint, handshake={"watch": "1h"}) as agent,
+    ):
+        await agent.answers("/readyz", 503, "watching the heartbeat")
+        await agent.metrics(lambda m: m.of("connected") == m.of("healthy") == [1])
+        assert "verdict idle" in await agent.answers("/", words="<h2>Starting</h2>")

@@ -162,7 +162,8 @@ def _of_the_plant(status: Status) -> Iterator[Values]:
 
     proposal = decision.proposal
     yield "cv_error", proposal.errors
-    yield "fallback_info", {proposal.fallback: 1} if proposal.fallback else None
+    if proposal.fallback and not proposal.hold:
+        yield "fallback_info", {proposal.fallback: 1}
     yield "region_info", {proposal.region: 1} if proposal.region else None
     for figure, name in _FIGURES.items():
         by_loop = proposal.figures.get(figure, {})

@@ -18,6 +18,8 @@ DURATION_BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5
 # Values are stale once this many cycles, and one request's time-out, have passed without a cycle.
 STALE_AFTER_CYCLES = 3
 CERTIFICATES_EVERY = 60.0  # s
+# The mode stays "disconnected" until the first cycle, which can be several periods away.
+WATCHING = "connected, and watching the heartbeat for another agent before the first cycle"
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Observer:
         if stopped := self.stopped():
             return stopped
         if (decision := status.decision).mode is Mode.DISCONNECTED:
-            return decision.reason
+            return WATCHING if status.endpoint else decision.reason
         if not status.endpoint:
             return "the connection to the plant is closed"
         if self._cycled_at is None:
@@ -103,7 +105,7 @@ class Observer:
             status=status,
             stopped=stopped,
             stale=stale,
-            connected=bool(status.endpoint) and status.decision.mode is not Mode.DISCONNECTED,
+            connected=bool(status.endpoint),
             journal_open=status.cycles > 0 or status.alive_at != self._first_alive_at,
             durations=tuple(self._durations),
             seconds_cycling=self._seconds_cycling,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from selfopt.control.loops import Loop, at_limit
-from selfopt.control.modes import Mode
+from selfopt.control.modes import Mode, ModeState
 from selfopt.control.settings import SetpointSettings
 from selfopt.runtime.monitoring.observer import Snapshot
 from selfopt.runtime.monitoring.recent import Recent
@@ -43,6 +43,9 @@ def judge(seen: Snapshot) -> Verdict:
     decision = seen.status.decision
     if seen.stopped:
         return Verdict("alarm", "Not in control: stuck", seen.stopped, "Restart the agent.")
+    untried = decision.reason == ModeState().reason
+    if decision.mode is Mode.DISCONNECTED and (seen.connected or untried):
+        return Verdict("idle", "Starting", seen.stale)
     if not seen.connected:
         return Verdict("alarm", "Not in control: disconnected", seen.stale)
     if seen.stale:
@@ -86,7 +89,7 @@ def _of_the_plant(seen: Snapshot, recent: Recent) -> Iterator[Note]:
     else:
         for name, fault in decision.faults.items():
             yield Note("warning", f"{name} is bad: {fault}")
-    if decision.proposal.fallback:
+    if decision.proposal.fallback and not decision.proposal.hold:
         yield Note("warning", f"using the fallback {decision.proposal.fallback}")
     for name, loop in decision.loops.items():
         if name in tags and (note := loop_note(tags[name], loop)):
