@@ -5,8 +5,9 @@ import itertools
 import logging
 import math
 import struct
+import time
 import uuid
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -206,6 +207,22 @@ async def test_an_unanswered_write_is_unknown_and_ends_the_link(plant, relay, mi
         with pytest.raises(LinkError, match="outcome of a write is unknown"):
             await link.read()
     assert [(write.name, write.value) for write in plant.writes] == [("u", 7.0)]
+
+
+async def test_an_answer_in_the_instant_of_the_deadline_is_no_crash(plant):
+    async with linked(plant, timeout="2s") as link:
+        plant.before_read = lambda items: time.sleep(2.05)  # stalls the client's loop too
+        with suppress(LinkError):
+            assert (await link.read())["s=y"].value == 1.5
+
+
+async def test_one_deadline_covers_all_batches_of_a_read(plant, relay):
+    async with linked(
+        plant, endpoint=relay.endpoint, timeout="2s", max_nodes_per_request=1
+    ) as link:
+        relay.reply_delay = 0.5
+        with pytest.raises(LinkError, match="no answer within 2s"):
+            await link.read()
 
 
 async def test_a_cancelled_write_ends_the_link(plant, relay):

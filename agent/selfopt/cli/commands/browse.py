@@ -66,6 +66,8 @@ def browse(
     elif rows:
         print_table(_COLUMNS, ([_shown(row[key]) for key in _COLUMNS] for row in rows))
     notice(f"{len(rows)} variables found among {search.visited} nodes.")
+    if settings.namespace not in search.namespaces:
+        notice(f"plant.namespace is none of the server's, which are {search.namespaces}.")
     if search.refused:
         notice(f"The server would not list {len(search.refused)}, such as {search.refused[0]!r}.")
     if not search.complete:

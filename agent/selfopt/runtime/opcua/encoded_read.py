@@ -41,8 +41,10 @@ def item_to_read(node: ua.NodeId, attribute: int = AttributeIds.Value) -> bytes:
     return struct_to_binary(ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute)))
 
 
-async def read_items(client: Client, items: Sequence[bytes], max_age: float) -> list[ua.DataValue]:
-    """One request. `max_age` is in seconds."""
+async def read_items(
+    client: Client, items: Sequence[bytes], max_age: float, timeout: float | None
+) -> list[ua.DataValue]:
+    """One request. Times are in seconds; without a `timeout` the client's own applies."""
     request = _Request(
         _READ_REQUEST,
         ua.RequestHeader(),
@@ -50,6 +52,7 @@ async def read_items(client: Client, items: Sequence[bytes], max_age: float) -> 
         ua.TimestampsToReturn.Source,
         _EncodedArray(items),  # type: ignore[arg-type]
     )
-    response = struct_from_binary(ua.ReadResponse, await client.uaclient._send_request(request))
+    answer = await client.uaclient._send_request(request, timeout)
+    response = struct_from_binary(ua.ReadResponse, answer)
     response.ResponseHeader.ServiceResult.check()
     return response.Results

@@ -91,8 +91,7 @@ class OpcUaLink:
         settings = self._settings
         try:
             # One deadline for all batches, or the first values could be stale by the last.
-            async with asyncio.timeout(settings.timeout):
-                results = await self._server.read(self._items, settings.max_age)
+            results = await self._server.read(self._items, settings.max_age, settings.timeout)
         except Exception as error:
             raise self._fail(f"reading failed: {explain(error, settings.timeout)}") from error
         self._check_health(results[-len(_HEALTH) :])

@@ -1,5 +1,6 @@
 """A connected server: its health, its namespaces and how much it takes in one request."""
 
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Self, TypeVar
 
@@ -114,11 +115,21 @@ class ServerView:
             answers += results
         return answers
 
-    async def read(self, items: Sequence[bytes], max_age: float = 0) -> list[ua.DataValue]:
-        """The items come from `item_to_read`. `max_age` is in seconds."""
-        return await self.in_batches(
-            "Read", items, lambda batch: read_items(self.client, batch, max_age)
-        )
+    async def read(
+        self, items: Sequence[bytes], max_age: float = 0, within: float | None = None
+    ) -> list[ua.DataValue]:
+        """The items come from `item_to_read`. `within` bounds all batches together, in seconds."""
+        began = time.monotonic()
+
+        # Not asyncio.timeout: if it fires just as an answer comes, the library raises a subclass of
+        # CancelledError, which Python 3.11 lets through.
+        async def ask(batch: Sequence[bytes]) -> list[ua.DataValue]:
+            left = None if within is None else within - (time.monotonic() - began)
+            if left is not None and left <= 0:
+                raise TimeoutError
+            return await read_items(self.client, batch, max_age, left)
+
+        return await self.in_batches("Read", items, ask)
 
 
 def unfitness(state: ua.DataValue, level: ua.DataValue, min_service_level: int) -> str:
