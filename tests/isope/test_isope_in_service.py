@@ -80,6 +80,18 @@ def test_a_constraint_is_guarded_at_rest_with_the_last_gradient():
     assert loop.converge(3000).resting["u1"] == pytest.approx(4.5, abs=0.02)
 
 
+@BOTH
+def test_excitation_that_cannot_be_set_back_far_enough_is_made_smaller(estimator):
+    # The excitation of u2 moves the constraint far more than u1 can make up for nearby.
+    limit = {"both": {"expression": "y1 + y2", "max": 7}}
+    settings = {"constraints": limit, "excitation": {"u1": 0.01, "u2": 0.1}, "cost": "-y1 - y2/2"}
+    loop = make(estimator | settings).converge(4000)
+    assert loop.proposals[-2].figures["excitation"][""] < 1
+    assert loop.run(300).resting == pytest.approx({"u1": 7, "u2": 0}, abs=0.05)
+    assert history(loop, 450).sum(axis=1).max() < 7.02
+    assert loop.converged and "converged" in loop.events[-1].text
+
+
 def test_widening_a_limit_ends_a_rest():
     loop = make()
     loop.limits["u1"] = (0.0, 4.0)

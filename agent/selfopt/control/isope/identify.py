@@ -68,17 +68,22 @@ def from_points(
     matched = match_model(problem, Level(X[near], Y[near], np.diag(variance)), parameters)
     # Secants of the model's error, not of the plant: whatever curvature the model has cancels.
     error = Y - np.array([matched.f(x)[: Y.shape[1]] for x in X])
-    shortest = float(problem.amplitude.min()) / 2
-    return _corrected(problem, matched, fit_secants(X, error, variance, free, shortest))
+    # Lengths are counted in amplitudes, as the dual rule counts them.
+    unit = problem.amplitude
+    G, noise, spread = fit_secants(X / unit, error, variance, free, shortest=0.5)
+    return _corrected(problem, matched, Gain(G / unit, noise, spread / np.outer(unit, unit)))
 
 
-def plain_level(series: Series, average: int, response: int) -> Level | None:
-    """The mean of the latest samples, put down to the setpoints of the last `response` samples."""
-    Y = series.Y[-average:][series.good[-average:]]
-    if not enough(len(Y), average):
+def plain_level(series: Series, least: int, span: int, delay: int = 0) -> Level | None:
+    """The mean of the last `span` samples, if the last `least` are good enough.
+
+    It is put down to the setpoints of those samples and of `delay` samples before them.
+    """
+    if not enough(series.good[-least:].sum(), least):
         return None
-    covariance = np.atleast_2d(np.cov(Y.T)) / len(Y)
-    return Level(series.X[-response:].mean(axis=0), Y.mean(axis=0), covariance)
+    Y = series.Y[-span:][series.good[-span:]]
+    X = series.X[-span - delay :] if delay else series.X[-span:][series.good[-span:]]
+    return Level(X.mean(axis=0), Y.mean(axis=0), np.atleast_2d(np.cov(Y.T)) / len(Y))
 
 
 def _corrected(problem: Problem, matched: Matched, mismatch: Gain) -> Identified | None:

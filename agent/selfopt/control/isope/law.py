@@ -122,7 +122,7 @@ class Isope:
         if not moved.any() or (memory.acted and not now.acting):
             return memory
         if memory.acted:  # after a gap: the last move of our own may be among these
-            moved &= np.abs(np.subtract(x, search.pivot)) > self._leash()
+            moved &= self._astray(search, x) != 0
         centre, pivot = np.where(moved, x, search.centre), np.where(moved, x, search.pivot)
         return memory._replace(search=search.but(centre=centre, pivot=pivot, visits=()))
 
@@ -196,8 +196,7 @@ class Isope:
             return memory, None
 
         # A setpoint that has not followed must not let the search run ahead of the plant.
-        leash = self._leash()
-        lag = np.clip(search.pivot, x - leash, x + leash) - np.array(search.pivot)
+        lag = self._astray(search, x)
         room, limits = (
             tuple(self._scaled({name: ends[name][side] for name in self.inputs}) for side in (0, 1))
             for ends in (now.room, now.limits)
@@ -228,7 +227,7 @@ class Isope:
             target = origin + span * wanted[i]
             if strength:
                 # At a limit the swing is moved inside, where clipping would have halved it.
-                swing = min(span * self._amplitude[i], (high - low) / 2)
+                swing = min(span * search.excitation * self._amplitude[i], (high - low) / 2)
                 pivot = min(max(origin + span * search.pivot[i], low + swing), high - swing)
                 target += strength * (pivot + swing * signs[i] - target)
             present, most = now.setpoints[name], now.max_move[name]
@@ -247,7 +246,10 @@ class Isope:
         return min(max(1 - (time - search.rest.time) / fade, 0.0), 1.0)
 
     def _figures(self, search: Search, strength: float) -> dict[str, dict[str, float]]:
-        figures = {"excitation": {"": strength}, "converged": {"": float(bool(search.rest))}}
+        figures = {
+            "excitation": {"": strength * search.excitation},
+            "converged": {"": float(bool(search.rest))},
+        }
         if search.cost is not None:
             figures["cost"] = {"": search.cost}
         if search.gradient:
@@ -256,8 +258,11 @@ class Isope:
                 figures[key] = {name: slope / span for (name, _, span), slope in pairs}
         return figures
 
-    def _leash(self) -> Array:
-        return 2 * self._problem.amplitude + self._problem.step
+    def _astray(self, search: Search, x: Vector) -> Array:
+        """How far the setpoints are from anywhere that a step and the excitation could put them."""
+        leash = 2 * self._problem.amplitude + self._problem.step
+        ends = np.sort([search.centre, search.pivot], axis=0)
+        return np.asarray(x - np.clip(x, ends[0] - leash, ends[1] + leash))
 
     def _scaled(self, setpoints: Mapping[str, float]) -> Vector:
         return tuple((setpoints[name] - low) / span for name, low, span in self._ranges)

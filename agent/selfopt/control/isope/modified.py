@@ -8,7 +8,9 @@ from selfopt.control.isope.programme import minimise
 
 # In amplitudes: how far the excitation may be set back from the setpoints being optimised.
 MAX_SET_BACK = 4.0
-# The norm that bounds its effect: probes move one setpoint or along one line, a PRBS moves all.
+# Where that is not enough it is made smaller, but never nothing.
+EXCITATION_SHARES = (1.0, 0.5, 0.25, 0.125)
+# The norm that bounds a swing: probes move one setpoint or along one line, a PRBS moves all.
 _WORST_SWING = {"finite-differences": np.inf, "broyden": 2}
 
 
@@ -87,23 +89,28 @@ class Modified:
         excess = self.signals[1:] + self.slopes[1:] @ (goal - self.v) + self.margins(self.v)[0]
         return self._nearest(goal, excess, low, high, self.problem.step)
 
-    def pivot(self, centre: Array, low: Array, high: Array) -> Array:
-        """The point nearest `centre` about which the excitation keeps limits and constraints.
+    def fit_excitation(self, centre: Array, low: Array, high: Array) -> tuple[Array, float]:
+        """A pivot near `centre`, and the share of the excitation that keeps the constraints there.
 
         If the centre itself is outside a constraint, the excitation is kept from making it worse.
         """
-        amplitude = np.minimum(self.problem.amplitude, (high - low) / 2)
-        if not amplitude.any():
-            return centre
-        A = self.slopes[1:]
+        whole = self.problem.amplitude
+        if not whole.any():
+            return centre, 1.0
+        A, far = self.slopes[1:], MAX_SET_BACK * whole
         g = self.signals[1:] + A @ (centre - self.v) + self.margins(centre)[0]
         norm = _WORST_SWING.get(self.problem.settings.estimator, 1)
-        doubt = np.linalg.norm(self.plant.errors[1:] * amplitude, axis=1)
-        swing = np.linalg.norm(A * amplitude, norm, axis=1) + self.caution * doubt
-        far = MAX_SET_BACK * amplitude
-        low, high = np.maximum(low + amplitude, centre - far), high - amplitude
-        high = np.maximum(np.minimum(high, centre + far), low)
-        return self._nearest(centre, np.minimum(g, 0) + swing, low, high, self.problem.amplitude)
+        for share in EXCITATION_SHARES:
+            amplitude = np.minimum(share * whole, (high - low) / 2)
+            doubt = np.linalg.norm(self.plant.errors[1:] * amplitude, axis=1)
+            swing = np.linalg.norm(A * amplitude, norm, axis=1) + self.caution * doubt
+            excess = np.minimum(g, 0) + swing
+            lowest = np.maximum(low + amplitude, centre - far)
+            highest = np.maximum(np.minimum(high - amplitude, centre + far), lowest)
+            pivot = self._nearest(centre, excess, lowest, highest, whole)
+            if np.all((excess + A @ (pivot - centre) <= 0.01 * swing)[self.hard]):
+                break
+        return pivot, share
 
     def _nearest(self, x: Array, excess: Array, low: Array, high: Array, unit: Array) -> Array:
         A, excess = self.slopes[1:][self.hard], excess[self.hard]

@@ -65,6 +65,8 @@ class Search(Frozen):
     # v: the setpoints being optimised. The excitation swings about `pivot`, a little inside.
     centre: Vector
     pivot: Vector
+    # The share of the excitation that fits inside the constraints.
+    excitation: float = 1.0
     # Whether v is still on its way to the model's own optimum, and that point once it is known.
     approaching: bool = False
     goal: Vector = ()

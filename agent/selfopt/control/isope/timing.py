@@ -128,6 +128,7 @@ def _dynamic_timing(problem: Problem, period: float) -> Timing:
         )
     if update > settings.window:
         raise BadInput("isope.update: must be at most isope.window")
+    average = max(_samples(settings, hold), MIN_AVERAGE)
     return Timing(
         update=update,
         hold=hold,
@@ -135,8 +136,8 @@ def _dynamic_timing(problem: Problem, period: float) -> Timing:
         capacity=window + lead_in,
         window=window,
         least=max(rows, window // 2),
-        settle=max(window // 4, 1),
-        average=max(_samples(settings, hold), MIN_AVERAGE),
+        settle=max(window // 4, average),
+        average=average,
         patience=max(3, round(settings.window / update)),
     )
 

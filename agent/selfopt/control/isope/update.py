@@ -1,13 +1,14 @@
 """One iteration of ISOPE. It may be slow, so it runs as a job, on a snapshot of the memory."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from selfopt.control.isope.adapt import Corrected, match_model
+from selfopt.control.isope.estimate import Level
 from selfopt.control.isope.first_guess import model_optimum
 from selfopt.control.isope.identify import Identified, from_points, from_window, plain_level
 from selfopt.control.isope.modified import Modified
@@ -66,9 +67,10 @@ class Update:
         }
 
     def _identify(self, search: Search, series: Series) -> Identified | None:
-        problem, settings = self.problem, self.problem.settings
+        settings = self.problem.settings
+        problem = replace(self.problem, amplitude=search.excitation * self.problem.amplitude)
         if settings.modifier == "none":
-            plant = self._remembered(search, series)
+            plant = self._unexcited(search, series)
             return Identified(plant, self._free) if plant else None
         if not settings.waits_for_steady_state:
             return from_window(problem, self.timing, series, search.parameters)
@@ -76,14 +78,16 @@ class Update:
         free = int(self._free.sum())
         return from_points(problem, points, free, np.array(search.centre), search.parameters)
 
-    def _remembered(self, search: Search, series: Series) -> Corrected | None:
-        """The present level with the last estimate's slopes, or else the model's own."""
-        problem, timing = self.problem, self.timing
-        steady = problem.settings.waits_for_steady_state
-        level = plain_level(series, timing.average, timing.average if steady else timing.settle)
-        if level is None:
-            return None
-        inputs = len(problem.inputs)
+    def _unexcited(self, search: Search, series: Series) -> Corrected | None:
+        """The plant while it follows the model alone. Without a steady state, it lags."""
+        average = self.timing.average
+        delay = 0 if self.problem.settings.waits_for_steady_state else average
+        level = plain_level(series, average, average, delay)
+        return self._remembered(search, level) if level else None
+
+    def _remembered(self, search: Search, level: Level) -> Corrected:
+        """This level with the last estimate's slopes, or else the model's own."""
+        problem, inputs = self.problem, len(self.problem.inputs)
         return Corrected(
             match_model(problem, level, search.parameters),
             np.array(search.mismatch or np.zeros((len(problem.outputs), inputs))),
@@ -92,7 +96,7 @@ class Update:
 
     def _approach(self, search: Search, series: Series) -> Search:
         """A step along the straight line to the model's optimum, until there or stopped."""
-        plant = self._remembered(search, series)
+        plant = self._unexcited(search, series)
         if plant is None:
             return search
         v = np.array(search.centre)
@@ -118,6 +122,9 @@ class Update:
         """Steps 3 and 4: solve the modified problem, and go part of the way."""
         problem, settings = self.problem, self.problem.settings
         plant, known, mean_x = identified
+        if search.mismatch:  # the excitation still needs slopes for what this estimate lacks
+            mismatch = np.where(known, plant.mismatch, search.mismatch)
+            plant = Corrected(plant.matched, mismatch, np.where(known, plant.errors, search.errors))
         v, sigma = np.array(search.centre), np.array(search.sigma)
         modified = Modified(problem, plant, v)
         radius = problem.step * np.array(search.trust.share) / settings.relaxation
@@ -171,27 +178,27 @@ class Update:
 
     def _watch(self, search: Search, series: Series) -> Search:
         """Without a fresh gradient: keep the constraints, and see whether a rest should end."""
+        problem, timing = self.problem, self.timing
         search = search.but(informed=False)
-        plant = self._remembered(search, series)
-        if plant is None:
+        if not (level := plain_level(series, timing.average, timing.average)):
             return search
-        v = np.array(search.centre)
-        modified = Modified(self.problem, plant, v)
-        cost = float(modified.signals[0])
-        search = self._note_violations(search, modified).but(
-            cost=cost, parameters=plant.matched.parameters
-        )
+        # With no dynamic model to undo the excitation, only a measured violation counts.
+        plant, v = self._remembered(search, level), np.array(search.centre)
+        search = self._note_violations(search, Modified(problem, plant, level.x))
+        if not (search.violated or problem.settings.waits_for_steady_state):
+            longer = plain_level(series, timing.average, timing.settle)
+            plant = self._remembered(search, longer or level)
+        modified = Modified(problem, plant, v)
+        search = search.but(cost=float(modified.signals[0]), parameters=plant.matched.parameters)
         if search.rest:
-            search = self._keep_resting(search, search.rest, modified, series)
+            search = self._keep_resting(search, search.rest, modified)
         if search.rest:
             return search
         if search.violated:
-            search = search.but(centre=modified.towards(v, *self._box(v, self.problem.step)))
+            search = search.but(centre=modified.towards(v, *self._box(v, problem.step)))
         return self._plan_excitation(search, modified, gradient_known=False)
 
-    def _keep_resting(
-        self, search: Search, rest: Rest, modified: Modified, series: Series
-    ) -> Search:
+    def _keep_resting(self, search: Search, rest: Rest, modified: Modified) -> Search:
         if np.abs(np.subtract(self.limits, rest.limits)).max() > UNCHANGED:
             return self._wake(search, "a setpoint's limits have changed")
         if np.abs(np.subtract(search.centre, rest.centre)).max() > UNCHANGED:
@@ -201,21 +208,17 @@ class Update:
         if search.violated:
             return self._wake(search, f"{search.violated[0]} is outside its limit")
         settings, timing = self.problem.settings, self.timing
-        if not settings.waits_for_steady_state:
-            # A quarter of a window each: to fade, to settle, and to average.
-            level = plain_level(series, timing.settle, timing.settle)
-            if level is None or self.time - rest.time < 3 * timing.settle * settings.sample:
-                return search
-            matched = match_model(self.problem, level, search.parameters)
-            plant = Corrected(matched, modified.plant.mismatch, modified.plant.errors)
-            modified = Modified(self.problem, plant, modified.v)
+        # A quarter of a window each: to fade, to settle, and to average.
+        quiet = self.time - rest.time >= 3 * timing.settle * settings.sample
+        if not (quiet or settings.waits_for_steady_state):
+            return search
         cost, variance = float(modified.signals[0]), float(modified.level_variance[0])
         drift = settings.drift or DEFAULT_DRIFT * self._tolerance(search)
         if abs(cost - rest.cost) > drift + DRIFT_ERRORS * math.sqrt(rest.variance + variance):
             return self._wake(search, f"the cost has drifted from {rest.cost:.5g} to {cost:.5g}")
         if not rest.measured:  # a quiet plant gives a better reference than an excited one did
             rest = rest.model_copy(update={"cost": cost, "variance": variance, "measured": True})
-        return search.but(rest=rest, cost=cost)
+        return search.but(rest=rest)
 
     def _wake(self, search: Search, reason: str) -> Search:
         self.events.append(Event("isope", f"searching again: {reason}"))
@@ -241,8 +244,8 @@ class Update:
         return search.but(violated=violated)
 
     def _plan_excitation(self, search: Search, modified: Modified, gradient_known: bool) -> Search:
-        settings, amplitude = self.problem.settings, self.problem.amplitude
-        pivot = modified.pivot(np.array(search.centre), self.low, self.high)
+        pivot, share = modified.fit_excitation(np.array(search.centre), self.low, self.high)
+        settings, amplitude = self.problem.settings, share * self.problem.amplitude
         visits: list[Array] = []
         if settings.waits_for_steady_state and settings.modifier != "none":
             if settings.estimator == "broyden" and gradient_known:
@@ -255,7 +258,9 @@ class Update:
                 visits = probes(pivot, amplitude, avoid, self.low, self.high)
                 if np.abs(pivot - self.points[-1].x).max() > STILL:
                     visits.insert(0, pivot)
-        return search.but(pivot=pivot, visits=[visit.tolist() for visit in visits])
+        return search.but(
+            pivot=pivot, excitation=share, visits=[visit.tolist() for visit in visits]
+        )
 
     def _box(self, v: Array, radius: Array) -> tuple[Array, Array]:
         return np.maximum(self.low, v - radius), np.minimum(self.high, v + radius)
