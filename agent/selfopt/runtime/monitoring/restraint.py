@@ -10,7 +10,7 @@ from collections.abc import Callable
 # The share of one core that the port may use, and the processor seconds it may save up.
 SHARE, BURST = 0.1, 0.02
 # An answer is served again for this many times as long as it took to make, up to so many seconds.
-REUSE, OLDEST = 20, 2.0
+REUSE, OLDEST = 40, 2.0
 
 
 class Budget:
@@ -20,14 +20,13 @@ class Budget:
         self._credit = BURST
         self._wall, self._used = time.monotonic(), time.thread_time()
 
-    def wait(self) -> None:
-        """Sleep off any debt. It blocks on purpose: no other request may run meanwhile."""
+    def owed(self) -> float:
+        """The seconds for which the thread should now rest."""
         wall, used = time.monotonic(), time.thread_time()
         earned = SHARE * (wall - self._wall) - (used - self._used)
         self._credit = min(self._credit + earned, BURST)
         self._wall, self._used = wall, used
-        if self._credit < 0:
-            time.sleep(-self._credit / SHARE)
+        return max(-self._credit / SHARE, 0.0)
 
 
 class Reused:

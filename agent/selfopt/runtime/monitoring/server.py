@@ -5,6 +5,8 @@ import errno
 import logging
 import socket
 import threading
+import time
+from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
 from contextlib import asynccontextmanager
@@ -92,15 +94,21 @@ async def _serve(
     loop, stopping = asyncio.get_running_loop(), asyncio.Event()
 
     def admit() -> web.RequestHandler:
-        budget.wait()
+        time.sleep(budget.owed())  # blocks on purpose: accepting is work too
         assert runner.server
         # The oldest goes rather than the newest, so that idle readers cannot lock out a probe.
         _drop(runner.server.connections[: -MAX_CONNECTIONS + 1])
         return runner.server()
 
     try:
-        application = _application(observer, lambda: budget.wait())
-        runner = web.AppRunner(application, access_log=None, logger=_SILENT, shutdown_timeout=1)
+        application = _application(observer, lambda: budget.owed())
+        runner = web.AppRunner(
+            application,
+            access_log=None,
+            logger=_SILENT,
+            handler_cancellation=True,
+            shutdown_timeout=1,
+        )
         await runner.setup()
         budget = Budget()
         server = await loop.create_server(admit, sock=listener)
@@ -121,14 +129,17 @@ def _drop(connections: list[web.RequestHandler]) -> None:
             connection.transport.abort()
 
 
-def _application(observer: Observer, take_turn: Callable[[], None]) -> web.Application:
+def _application(observer: Observer, owed: Callable[[], float]) -> web.Application:
     reported: set[str] = set()
+    # A queue for each path, so that a crowd at the page cannot make a probe time out.
+    queues: defaultdict[object, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     @web.middleware
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
-        take_turn()
         try:
-            response = await handler(request)
+            async with queues[request.match_info.route.resource]:
+                await asyncio.sleep(owed())
+                response = await handler(request)
         except web.HTTPException:
             raise
         except Exception as error:
