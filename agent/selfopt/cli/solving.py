@@ -1,7 +1,7 @@
 """The options of the commands that run a study's model."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -54,6 +54,15 @@ def solving(resumable: bool) -> Iterator[Progress]:
         kept = " Finished solves are kept: run the command again to resume." if resumable else ""
         notice(f"Interrupted.{kept}")
         raise typer.Exit(130) from None
+
+
+def print_freedom(active: Sequence[object], free: Sequence[str], count: int) -> None:
+    """The count of degrees of freedom, if any limit is active."""
+    if active:
+        print(
+            f"Active at the nominal optimum: {', '.join(map(str, active))}. "
+            f"That leaves {len(free)} of {count} inputs free{': ' if free else ''}{', '.join(free)}."
+        )
 
 
 def print_notes(warnings: list[str], solves_reused: int) -> None:

@@ -15,13 +15,23 @@ _DEFAULT_STEP = 0.02
 
 # Moves the free inputs this far from the optimum, waits a period, and returns the measurements.
 Stepper = Callable[[Array], Array]
+Advance = Callable[[dict[str, float], float], object]
+# Adds loops around a model's `advance`, given the values at which it starts.
+Wrapper = Callable[[Advance, dict[str, float]], Advance]
 
 
 class DynamicModel:
     """`dynamics(v)` starts at the steady state of v and returns `advance(inputs, seconds)`."""
 
-    def __init__(self, reference: Reference, source: str, horizon: float, names: list[str]) -> None:
-        self._reference, self.names = reference, names
+    def __init__(
+        self,
+        reference: Reference,
+        source: str,
+        horizon: float,
+        names: list[str],
+        wrap: Wrapper | None = None,
+    ) -> None:
+        self._reference, self.names, self._wrap = reference, names, wrap
         problem, settings = reference.problem, reference.study.tuning
         try:
             self._dynamics = load_function(source, problem.source.folder)
@@ -47,6 +57,8 @@ class DynamicModel:
             advance = self._dynamics(dict(given))
         except (Exception, SystemExit) as error:
             raise NoSteadyState(f"it raised {describe(error)}") from error
+        if self._wrap:
+            advance = self._wrap(advance, given)
         names = tuple(self.names)
 
         def stepper(move: Array) -> Array:

@@ -104,7 +104,7 @@ def build_local_model(reference: Reference, fitted: Bench | None) -> tuple[Local
     unseen = (np.abs(Gyd) <= _NO_EFFECT * np.abs(Gy @ shift) + rounding[:, None]).all(axis=0)
     disturbances = [problem.disturbances[k] for k in varied]
     prices = [disturbances[k] for k in np.flatnonzero(moves_optimum & unseen)]
-    warnings = [_price_warning(name, study.design.method) for name in prices]
+    warnings = [price_warning(name, study.design.method) for name in prices]
     if fitted:
         optima, probability = _same_region(fitted, warnings)
         F, centre = methods.optimal_variation(optima[:, rows], probability)
@@ -136,7 +136,7 @@ def build_local_model(reference: Reference, fitted: Bench | None) -> tuple[Local
     return model, warnings
 
 
-def _price_warning(name: str, method: Method) -> str:
+def price_warning(name: str, method: Method) -> str:
     text = (
         f"{name} acts as a price: near the nominal point it moves the optimum but changes no "
         "measurement, so no combination can see it. Design again when it changes."

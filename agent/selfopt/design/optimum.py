@@ -43,8 +43,12 @@ class Optimise:
             if found.status == "ok":
                 return found
             if result is not None:  # two starts have failed: more seldom help
-                return result
+                break
             result = found
+        if result is None and (broken := " and ".join(map(str, plant.never_met()))):
+            # Each search was drawn to where the model fails, and met the limits nowhere on its way.
+            reason = f"no inputs were found that give {broken}; {plant.last_failure}"
+            return Point("infeasible", reason)
         return result or Point("failed", plant.last_failure)
 
 

@@ -160,6 +160,15 @@ class Plant:
                 raise
         return self._seen[key]
 
+    def never_met(self) -> list[Limit]:
+        """If no inputs tried so far kept every limit, those that the latest broke."""
+        broken: list[Limit] = []
+        for values in self._seen.values():
+            broken = [x for x in self.problem.limits if x.sign * (values[x.row] - x.target) < 0]
+            if not broken:
+                break
+        return broken
+
     def _run(self, u: Array) -> Array:
         given = dict(zip(self.problem.inputs, u.tolist(), strict=True)) | self._given
         try:

@@ -1,21 +1,26 @@
 """From a study to a validated, tuned design."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from selfopt.design.assessment import in_other_regions, left_out_warnings
+from selfopt.design.comparison import other_methods, predicted_loss
+from selfopt.design.dynamics import Wrapper
 from selfopt.design.local_model import build_local_model, magnitudes
 from selfopt.design.methods import bias_losses
 from selfopt.design.reference import Reference
 from selfopt.design.result import DesignResult, Ranked, Scored, Standby
-from selfopt.design.scenarios import generator, to_fit, to_rank, to_test, with_scenarios
+from selfopt.design.scenarios import Scenarios, generator, to_fit, to_rank, to_test, with_scenarios
 from selfopt.design.scoring import Bench, Policy, Score, constant_policy, some
 from selfopt.design.selection import Choice, Selector
 from selfopt.design.solver import Progress, Resources, Solver
 from selfopt.design.study import Scenario, Study
 from selfopt.design.tuning import check_responses, tune
 from selfopt.errors import SelfoptError
+
+# Optimises scenarios around a reference, as a stage with the given name.
+BenchMaker = Callable[[Reference, str, Scenarios], Bench]
 
 
 def design(
@@ -34,12 +39,17 @@ def design(
     if not study.measurements:
         raise study.fault("measurements", "too few candidates; add a [measurements.NAME] table")
     with Solver(study, resources, progress) as solver:
+        if len(study.regions) > 1:
+            # Imported late, as it is built from this module's steps.
+            from selfopt.design.regions.procedure import design_regions
+
+            return design_regions(solver)
         reference = Reference(solver)
-        _check_reference(reference)
-        return _design(reference)
+        check_reference(reference)
+        return design_at(reference)
 
 
-def _check_reference(reference: Reference) -> None:
+def check_reference(reference: Reference) -> None:
     study, held = reference.study, ", ".join(map(str, reference.held))
     if reference.held and not study.design.hold_active:
         inputs = [limit for limit in reference.held if limit.row < reference.count]
@@ -69,26 +79,38 @@ def _check_reference(reference: Reference) -> None:
     check_responses(reference)
 
 
-def _design(reference: Reference) -> DesignResult:
-    study, solver = reference.study, reference.solver
-    others = {"today": constant_policy(reference, "today", study.today)} | {
-        f"candidates.{name}": constant_policy(reference, f"candidates.{name}", candidate)
+def compared_policies(reference: Reference) -> tuple[Policy, dict[str, Policy]]:
+    """Today's, and each candidate's."""
+    study = reference.study
+    return constant_policy(reference, "today", study.today), {
+        name: constant_policy(reference, f"candidates.{name}", candidate)
         for name, candidate in study.candidates.items()
     }
+
+
+def design_at(
+    reference: Reference, solve: BenchMaker = Bench.solve, wrap: Wrapper | None = None
+) -> DesignResult:
+    """The design for one set of active limits. `wrap` adds loops to the dynamic model."""
+    study, solver = reference.study, reference.solver
+    present, others = compared_policies(reference)
     gsoc = study.design.method == "gsoc"
-    fitted = Bench.solve(reference, "Optimising the scenarios", to_fit(study)) if gsoc else None
-    model, warnings = build_local_model(reference, fitted)
+    fitted = None
+    if gsoc or "gsoc" in study.design.compare:
+        fitted = solve(reference, "Optimising the scenarios", to_fit(study))
+    model, warnings = build_local_model(reference, fitted if gsoc else None)
     selector = Selector(study, model, solver.progress)
-    ranking = _rank(reference, selector.shortlist(), warnings)
+    ranking = _rank(reference, solve, selector.shortlist(), warnings)
     chosen = ranking[0].choice
+    others |= other_methods(reference, fitted, chosen.policy.names, warnings)
     spares = _fallbacks(selector, chosen.policy, solver.progress, warnings)
     policies = [chosen.policy, *(choice.policy for choice in spares.values())]
-    tuning, *spare_tunings = tune(reference, policies)
+    tuning, *spare_tunings = tune(reference, policies, wrap)
     curve = selector.curve()
 
-    test = Bench.solve(reference, "Optimising unseen scenarios", to_test(study))
+    test = solve(reference, "Optimising unseen scenarios", to_test(study))
     draws = generator(study, "bias").standard_normal((len(test.optima), len(reference.values)))
-    compared = [chosen.policy, *others.values()]
+    compared = [chosen.policy, present, *others.values()]
     perfect = test.score("Scoring with perfect sensors", compared)
     biased = test.score("Scoring with biased sensors", compared + policies[1:], draws)
     if biased[0].mean is None:
@@ -98,12 +120,13 @@ def _design(reference: Reference) -> DesignResult:
     if study.scenarios and not study.design.scenarios:
         bench = fitted or Bench.solve(reference, "Optimising the scenarios", to_fit(study))
         on_listed = bench.score("Scoring the listed scenarios", compared)
-    scored, today, *candidates = map(Scored, compared, perfect, biased, on_listed)
+    local = [predicted_loss(model, policy) for policy in compared]
+    scored, today, *candidates = map(Scored, compared, perfect, biased, on_listed, local)
     fallbacks = list(map(Standby, spares, spares.values(), spare_tunings, biased[len(compared) :]))
 
     warnings += reference.step_warnings()
     warnings += _validation_warnings(test, scored, today, chosen)
-    for name, candidate in zip(study.candidates, candidates, strict=True):
+    for name, candidate in zip(others, candidates, strict=True):
         warnings += left_out_warnings(f"Candidate {name}", test, candidate.biased)
     warnings += tuning.warnings
     warnings += [
@@ -127,26 +150,22 @@ def _design(reference: Reference) -> DesignResult:
         tuning=tuning,
         scored=scored,
         today=today,
-        candidates=dict(zip(study.candidates, candidates, strict=True)),
+        candidates=dict(zip(others, candidates, strict=True)),
         fallbacks=fallbacks,
         design_scenarios=len(fitted.optima) if fitted else 0,
-        failures=[
-            (name, best.status, best.reason)
-            for bench in (fitted, test)
-            if bench
-            for name, best in zip(bench.scenarios.names, bench.optima, strict=True)
-            if best.values is None
-        ],
+        failures=[failure for bench in (fitted, test) if bench for failure in bench.failures()],
         warnings=[*warnings, *solver.warnings],
         solves_reused=solver.reused,
     )
 
 
-def _rank(reference: Reference, shortlist: list[Choice], warnings: list[str]) -> list[Ranked]:
+def _rank(
+    reference: Reference, solve: BenchMaker, shortlist: list[Choice], warnings: list[str]
+) -> list[Ranked]:
     """Orders the shortlist by its loss on the nonlinear model, in scenarios kept for this."""
     if len(shortlist) == 1:
         return [Ranked(shortlist[0], None, 0)]
-    bench = Bench.solve(reference, "Optimising the ranking scenarios", to_rank(reference.study))
+    bench = solve(reference, "Optimising the ranking scenarios", to_rank(reference.study))
     warnings += bench.failure_warnings("ranking scenarios")
     scores = bench.score("Ranking the best subsets", [choice.policy for choice in shortlist])
     ranking = []

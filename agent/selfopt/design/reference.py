@@ -13,6 +13,7 @@ from selfopt.design.optimum import Optimise
 from selfopt.design.problem import RELATIVE_STEP, Array, Limit, Point
 from selfopt.design.scenarios import Scenarios, nominal_values, ranges
 from selfopt.design.solver import Solver
+from selfopt.design.study import Study
 
 _STAGE = "Taking gains and curvature"
 # Second differences need the held constraints met almost exactly.
@@ -43,10 +44,14 @@ class Reference:
     which is solved for. `free` lists the inputs that remain; `Gy` and `Juu` are in those.
     """
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver, self.study, self.problem = solver, solver.study, solver.problem
+    def __init__(
+        self, solver: Solver, study: Study | None = None, start: Array | None = None
+    ) -> None:
+        """`study` may differ from the solver's in its disturbances' values and its settings."""
+        self.solver, self.study, self.problem = solver, study or solver.study, solver.problem
+        start = solver.start if start is None else start
         self.d = nominal_values(self.study)
-        (point,) = solver.solve("Finding the nominal optimum", [Optimise(self.d, solver.start)])
+        (point,) = solver.solve("Finding the nominal optimum", [Optimise(self.d, start)])
         if point.values is None:
             raise self.study.fault(
                 "constraints" if point.status == "infeasible" else "model",

@@ -13,7 +13,7 @@ from selfopt.design.scoring import Policy, Score, weighted_mean
 from selfopt.design.selection import Choice
 from selfopt.design.study import Study
 from selfopt.design.tuning import Tuning
-from selfopt.files.design import Design, Fallback, HeldLimit
+from selfopt.files.design import Design, Fallback, HeldLimit, Region, SwitchedLimit, Switching
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Scored:
     perfect: Score
     biased: Score
     listed: Score | None
+    # Predicted, with sensor errors, by the study's criterion.
+    local_loss: float | None = None
 
     def saving_over(self, other: "Scored") -> float | None:
         """With biased sensors, over the scenarios in which both work."""
@@ -40,7 +42,8 @@ class Scored:
 
     def as_dict(self) -> dict[str, Any]:
         scores = {"perfect": self.perfect, "biased": self.biased, "listed": self.listed}
-        return {key: score.as_dict() for key, score in scores.items() if score}
+        local = {} if self.local_loss is None else {"local_loss": self.local_loss}
+        return {key: score.as_dict() for key, score in scores.items() if score} | local
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,38 @@ class Standby:
     choice: Choice
     tuning: Tuning
     biased: Score
+
+
+@dataclass(frozen=True)
+class RegionResult:
+    name: str
+    at: dict[str, float]
+    holds: list[SwitchedLimit]
+    # Of the other switched limits' variables, by each free input.
+    gains: dict[str, list[float]]
+    # None if no input is left free.
+    result: "DesignResult | None"
+    # How many of the unseen scenarios end here.
+    scenarios: int
+
+
+@dataclass(frozen=True)
+class Regions:
+    members: list[RegionResult]
+    switching: Switching
+
+    def as_keys(self) -> dict[str, Any]:
+        """Its part of design.json, where the first region's design is the top level."""
+        regions = [
+            Region(
+                name=member.name,
+                holds={limit.name: limit.side for limit in member.holds},
+                gains=member.gains,
+                design=member.result.design if index and member.result else None,
+            )
+            for index, member in enumerate(self.members)
+        ]
+        return {"regions": regions, "switching": self.switching}
 
 
 @dataclass(frozen=True)
@@ -77,6 +112,8 @@ class DesignResult:
     failures: list[tuple[str, str, str]]
     warnings: list[str]
     solves_reused: int
+    # With regions, the scores and warnings are the whole design's and the rest is the first's.
+    regions: Regions | None = None
 
     @property
     def saving(self) -> float | None:
@@ -121,6 +158,7 @@ class DesignResult:
             **self._combination(self.scored.policy, self.tuning),
             held=held,
             fallbacks=fallbacks,
+            **(self.regions.as_keys() if self.regions else {}),
             predicted=self._predicted(),
             provenance=self._provenance(),
         )

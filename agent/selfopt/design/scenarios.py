@@ -1,7 +1,7 @@
 """Sets of scenarios: those listed, or those drawn from the disturbances' ranges."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,8 +37,9 @@ def with_scenarios(study: Study, scenarios: Sequence[Scenario] | None) -> Study:
     return study.model_copy(update={"scenarios": list(scenarios), "design": settings})
 
 
-def nominal_values(study: Study) -> Array:
-    return np.array([entry.nominal for entry in study.disturbances.values()])
+def nominal_values(study: Study, changed: Mapping[str, float] | None = None) -> Array:
+    entries = study.disturbances.items()
+    return np.array([(changed or {}).get(name, entry.nominal) for name, entry in entries])
 
 
 def listed(study: Study) -> Scenarios:

@@ -128,7 +128,7 @@ class Bench:
         tasks = [task for policy in policies for task in self._tasks(policy, draws)]
         points = iter(self.reference.solver.solve(stage, tasks))
         return [
-            Score(self.scenarios, [self._outcome(best, points) for best in self.optima])
+            Score(self.scenarios, [self._next_outcome(best, points) for best in self.optima])
             for _ in policies
         ]
 
@@ -150,10 +150,13 @@ class Bench:
             tasks.append(Hold(self.scenarios.d[index], starts, equations, tolerance, policy.Juu))
         return tasks
 
-    def _outcome(self, best: Point, points: Iterator[Point]) -> Outcome:
-        if best.values is None:
+    def _next_outcome(self, best: Point, points: Iterator[Point]) -> Outcome:
+        return self.outcome(best, None if best.values is None else next(points))
+
+    def outcome(self, best: Point, point: Point | None) -> Outcome:
+        """Judges a steady state against the scenario's optimum."""
+        if best.values is None or point is None:
             return Outcome(best.status, reason=f"no optimum: {best.reason}")
-        point = next(points)
         if point.values is None:
             return Outcome(point.status, reason=point.reason)
         problem = self.reference.problem
@@ -167,9 +170,13 @@ class Bench:
                 return replace(outcome, status="violates", loss=loss, reason=reason)
         return outcome
 
-    def failure_warnings(self, what: str) -> list[str]:
+    def failures(self) -> list[tuple[str, str, str]]:
+        """Scenarios without an optimum: name, status and reason."""
         named = zip(self.scenarios.names, self.optima, strict=True)
-        lost = [f"{name} ({best.reason})" for name, best in named if best.values is None]
+        return [(name, best.status, best.reason) for name, best in named if best.values is None]
+
+    def failure_warnings(self, what: str) -> list[str]:
+        lost = [f"{name} ({reason})" for name, _, reason in self.failures()]
         if not lost:
             return []
         return [

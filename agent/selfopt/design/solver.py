@@ -39,7 +39,7 @@ class Resources:
     scheduler: str | None = None
 
 
-def _cores() -> int:
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -136,7 +136,7 @@ class Solver:
             self._give_up_cache(error)
 
     def _run(self, waiting: deque[tuple[int, Task]]) -> Iterator[Solved]:
-        count = self._resources.workers or _cores()
+        count = self._resources.workers or cores()
         eager = self._resources.workers is not None
         spent, done = 0.0, 0
         while waiting and self._workers is None:

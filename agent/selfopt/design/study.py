@@ -133,6 +133,9 @@ class Settings(Section):
     time_limit: Duration = 20.0
     fallbacks: Literal["any", "chosen", "none"] = "any"
     hold_active: Flag = False
+    compare: list[Literal["gsoc", "exact-local", "nullspace", "extended-nullspace"]] = Field(
+        default_factory=list
+    )
 
     @model_validator(mode="after")
     def _check_subset(self) -> Self:
@@ -145,6 +148,19 @@ class Settings(Section):
             if self.force:
                 raise ValueError("force has no effect beside subset; remove one of them")
         return self
+
+
+class RegionSettings(Section):
+    """A set of active limits, given by disturbances at which they are active."""
+
+    at: dict[str, Number] = Field(default_factory=dict)
+    size: Count | None = None
+    subset: list[str] | None = Field(default=None, min_length=1)
+
+
+class SwitchingSettings(Section):
+    dwell: Duration | None = None
+    hysteresis: dict[str, Positive] = Field(default_factory=dict)
 
 
 class Response(Section):
@@ -198,6 +214,8 @@ class Study(Section):
     candidates: dict[str, Candidate] = Field(default_factory=dict)
     design: Settings = Field(default_factory=Settings)
     tuning: TuningSettings = Field(default_factory=TuningSettings)
+    regions: dict[str, RegionSettings] = Field(default_factory=dict)
+    switching: SwitchingSettings = Field(default_factory=SwitchingSettings)
 
     _path: Path = PrivateAttr(default=Path("study.toml"))
 
@@ -223,7 +241,27 @@ class Study(Section):
         if clash := [name for name in self.members(self.design.exclude) if name in wanted]:
             raise ValueError(f"design.exclude: {clash[0]!r} is also in force or subset; drop one")
         _refuse_unknown("tuning.step", list(self.tuning.step), inputs)
-        _refuse_unknown("tuning.responses", list(self.tuning.responses), inputs)
+        _refuse_unknown(
+            "tuning.responses", list(self.tuning.responses), [*inputs, *self.constraints]
+        )
+        if taken := [method for method in self.design.compare if method in self.candidates]:
+            raise ValueError(f"candidates.{taken[0]}: design.compare has this name; rename it")
+        return self
+
+    @model_validator(mode="after")
+    def _check_regions(self) -> Self:
+        for name, region in self.regions.items():
+            if not name.strip() or name in ("infeasible", "unsolved"):
+                raise ValueError(f"regions: {name!r} cannot be the name of a region; rename it")
+            _refuse_unknown(f"regions.{name}.at", list(region.at), list(self.disturbances))
+            _refuse_unknown(f"regions.{name}.subset", region.subset or [], list(self.measurements))
+            _refuse_repeats(f"regions.{name}.subset", region.subset or [])
+            if region.size and region.subset:
+                raise ValueError(f"regions.{name}: give size or subset, not both")
+        limited = [*self.inputs, *self.constraints]
+        _refuse_unknown("switching.hysteresis", list(self.switching.hysteresis), limited)
+        if self.switching.model_fields_set and len(self.regions) < 2:
+            raise ValueError("switching: needs two [regions.NAME] tables or more; add them")
         return self
 
     @property

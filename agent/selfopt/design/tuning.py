@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from selfopt.design.dynamics import DynamicModel, Stepper
+from selfopt.design.dynamics import DynamicModel, Stepper, Wrapper
 from selfopt.design.problem import Array, NoSteadyState
 from selfopt.design.reference import Reference
 from selfopt.design.scoring import Policy
@@ -61,12 +61,12 @@ class Tuning:
         return described
 
 
-def tune(reference: Reference, policies: list[Policy]) -> list[Tuning]:
+def tune(reference: Reference, policies: list[Policy], wrap: Wrapper | None = None) -> list[Tuning]:
     """For the design, which comes first, and then for each of its fallbacks."""
     settings = reference.study.tuning
     if settings.dynamics and settings.horizon:
         names = list(dict.fromkeys(name for policy in policies for name in policy.names))
-        model = DynamicModel(reference, settings.dynamics, settings.horizon, names)
+        model = DynamicModel(reference, settings.dynamics, settings.horizon, names, wrap)
         return _from_dynamics(reference, model, policies)
     if settings.responses:
         # The responses were entered for the design's c. A fallback's may be slower.

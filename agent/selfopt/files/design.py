@@ -81,12 +81,72 @@ class HeldLimit(Section):
     input: str
 
 
+class LimitLoop(Section):
+    """A PI loop on c = (measurement − value) / gain, where `gain` is the input's on it."""
+
+    gain: Number
+    kc: Positive
+    ti_seconds: Positive
+
+
+class SwitchedLimit(HeldLimit):
+    """A limit that the agent keeps everywhere and holds in some regions.
+
+    With `loop` it is on a measurement. Without, it is on the input itself.
+    """
+
+    hysteresis: Positive
+    loop: LimitLoop | None = None
+
+    @model_validator(mode="after")
+    def _check_loop(self) -> Self:
+        if self.loop is None and self.name != self.input:
+            raise ValueError(f"add loop, the gains with which {self.input} holds {self.name}")
+        if self.loop is not None and self.loop.gain == 0:
+            raise ValueError("loop.gain: must not be zero")
+        return self
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.side == "min" else -1.0
+
+    @property
+    def relief(self) -> float:
+        """The slack that a unit rise in the input gives."""
+        return self.sign * (self.loop.gain if self.loop else 1.0)
+
+    def __str__(self) -> str:
+        return f"{self.name} {'≥' if self.side == 'min' else '≤'} {self.value:g}"
+
+
+class Region(Section):
+    """One set of active limits. The first region's design is the file's own top level."""
+
+    name: str = Field(min_length=1)
+    # Among the switched limits.
+    holds: dict[str, Literal["min", "max"]] = Field(default_factory=dict)
+    # Of the other switched limits' variables, by each free input.
+    gains: dict[str, list[Number]] = Field(default_factory=dict)
+    # Absent if the limits use up every input.
+    design: "Design | None" = None
+
+
+class Switching(Section):
+    dwell_seconds: Positive
+    limits: list[SwitchedLimit] = Field(min_length=1)
+
+    def held_in(self, region: Region) -> list[SwitchedLimit]:
+        return [limit for limit in self.limits if region.holds.get(limit.name) == limit.side]
+
+
 class Design(Combination):
     """The contents of design.json."""
 
     format: Format
     held: list[HeldLimit] = Field(default_factory=list)
     fallbacks: list[Fallback] = Field(default_factory=list)
+    regions: list[Region] = Field(default_factory=list)
+    switching: Switching | None = None
     provenance: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -97,6 +157,59 @@ class Design(Combination):
                     f"fallbacks[{index}].inputs: expected {self.inputs}, found {fallback.inputs}"
                 )
         return self
+
+    @model_validator(mode="after")
+    def _check_regions(self) -> Self:
+        if self.switching is None and not self.regions:
+            return self
+        if self.switching is None or len(self.regions) < 2:
+            raise ValueError("regions: give switching and two regions or more, or neither")
+        if len({(x.name, x.side) for x in self.switching.limits}) < len(self.switching.limits):
+            raise ValueError("switching.limits: a limit is listed twice")
+        if self.regions[0].design is not None:
+            raise ValueError("regions[0].design: the first region's is the top level; remove it")
+        for index, (region, own) in enumerate(zip(self.regions, self.by_region, strict=True)):
+            earlier = self.regions[:index]
+            if any(region.name == other.name or region.holds == other.holds for other in earlier):
+                raise ValueError(f"regions[{index}]: an earlier one has the same name or holds")
+            if region.design is not None and region.design.regions:
+                raise ValueError(f"regions[{index}].design: cannot have regions of its own")
+            _check_region(f"regions[{index}]", region, own, self.switching, self.all_inputs)
+        return self
+
+    @property
+    def by_region(self) -> "list[Design | None]":
+        return [self, *(region.design for region in self.regions[1:])]
+
+    @property
+    def all_inputs(self) -> list[str]:
+        """Those that the agent moves in any region."""
+        names = [name for own in self.by_region if own for name in own.inputs]
+        names += [limit.input for limit in self.switching.limits] if self.switching else []
+        return list(dict.fromkeys(names))
+
+    @property
+    def all_measurements(self) -> list[str]:
+        """Those that the agent uses in any region, while all is well."""
+        names = [name for own in self.by_region if own for name in own.measurements]
+        names += [x.name for x in self.switching.limits if x.loop] if self.switching else []
+        return list(dict.fromkeys(names))
+
+
+def _check_region(
+    key: str, region: Region, own: Design | None, switching: Switching, inputs: list[str]
+) -> None:
+    held, free = switching.held_in(region), own.inputs if own else []
+    if len(held) < len(region.holds):
+        raise ValueError(f"{key}.holds: names a limit that is not among switching.limits")
+    if sorted(used := [*free, *(limit.input for limit in held)]) != sorted(inputs):
+        raise ValueError(
+            f"{key}: each of {', '.join(inputs)} must be free or hold one limit; "
+            f"found {', '.join(used) or 'none'}"
+        )
+    for limit in switching.limits:
+        if free and limit not in held and len(region.gains.get(limit.name, ())) != len(free):
+            raise ValueError(f"{key}.gains.{limit.name}: expected one number per free input")
 
 
 def load_design(path: Path | str) -> Design:

@@ -28,15 +28,21 @@ def write_design(
 
     Earlier files are replaced only once both new ones are ready, and each in one step.
     """
-    folder = Path(folder)
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise BadInput(f"{existing}: is not a folder that can be written to; choose another")
+    folder = writable_folder(folder)
     result = design(study, scenarios=scenarios, resources=resources, progress=progress)
     content, page = result.design, design_page(result)
     write_atomically(folder / REPORT_FILE, page)
     save_design(content, folder / DESIGN_FILE)
     return result
+
+
+def writable_folder(name: str | Path) -> Path:
+    """Refuses, before any slow work, a folder that could not take the results."""
+    folder = Path(name)
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise BadInput(f"{existing}: is not a folder that can be written to; choose another")
+    return folder
 
 
 def figure(value: float | None) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from selfopt.control.law import Law
+from selfopt.control.regions import Regional
 from selfopt.control.soc import SelfOptimizing
 from selfopt.control.step import Controller
 from selfopt.errors import BadInput
@@ -95,8 +96,8 @@ def build_controller(
 def _soc(strategy: Strategy, design: Design) -> tuple[Law[Any], tuple[str, ...]]:
     source = f"the design in {strategy.control.design}"
     for table, needed, given in (
-        ("setpoints", design.inputs, strategy.setpoints),
-        ("measurements", design.measurements, strategy.measurements),
+        ("setpoints", design.all_inputs, strategy.setpoints),
+        ("measurements", design.all_measurements, strategy.measurements),
     ):
         if absent := [name for name in needed if name not in given]:
             raise BadInput(
@@ -104,22 +105,37 @@ def _soc(strategy: Strategy, design: Design) -> tuple[Law[Any], tuple[str, ...]]
                 f"each, or correct the name ({suggestion(absent[0], given)})"
             )
     guarded = {name for guard in strategy.guards.values() for name in guard.setpoints}
-    if spare := [name for name in strategy.setpoints if name not in {*design.inputs, *guarded}]:
+    if spare := [name for name in strategy.setpoints if name not in {*design.all_inputs, *guarded}]:
         raise BadInput(f"setpoints.{spare[0]}: neither {source} nor a guard moves it; remove it")
 
-    usable, warnings = [], []
+    warnings: list[str] = []
+    design = _with_usable_fallbacks(design, strategy, "", warnings)
+    if not design.regions:
+        return SelfOptimizing(design, strategy.switch_back_after), tuple(warnings)
+
+    regions = list(design.regions)
+    for index, region in enumerate(regions):
+        if region.design is not None:
+            key = f"regions[{index}].design."
+            own = _with_usable_fallbacks(region.design, strategy, key, warnings)
+            regions[index] = region.model_copy(update={"design": own})
+    law = Regional(design.model_copy(update={"regions": regions}), strategy.switch_back_after)
+    return law, tuple(warnings)
+
+
+def _with_usable_fallbacks(
+    design: Design, strategy: Strategy, key: str, warnings: list[str]
+) -> Design:
+    usable = []
     for index, fallback in enumerate(design.fallbacks):
         if absent := [name for name in fallback.measurements if name not in strategy.measurements]:
             warnings.append(
-                f"fallbacks[{index}] of the design is left out: "
+                f"{key}fallbacks[{index}] of the design is left out: "
                 f"the agent file has no measurement {', '.join(absent)}"
             )
         else:
             usable.append(fallback)
-    law = SelfOptimizing(
-        design.model_copy(update={"fallbacks": usable}), strategy.switch_back_after
-    )
-    return law, tuple(warnings)
+    return design.model_copy(update={"fallbacks": usable})
 
 
 def _isope(strategy: Strategy, folder: Path) -> Law[Any]:

@@ -69,6 +69,8 @@ def _print_scenarios(found: "Assessment") -> None:
 
 
 def _print_summary(found: "Assessment") -> None:
+    active = [found.problem.limits[index] for index in found.nominal.active]
+    solving.print_freedom(active, found.free_inputs, len(found.problem.inputs))
     held = [("today", found.today), *found.candidates.items()]
     print_table(
         ["Held", "Setpoints", "Mean loss", "Worst loss", "Scenarios left out"],

@@ -39,6 +39,8 @@ def register(app: typer.Typer) -> None:
                     "report": str(out / REPORT_FILE),
                     "inputs": result.inputs,
                     "measurements": result.design.measurements,
+                    "held": [limit.model_dump() for limit in result.design.held],
+                    "regions": [region.name for region in result.design.regions],
                     "predicted": result.design.predicted,
                     "warnings": result.warnings,
                     "solves_reused": result.solves_reused,
@@ -53,6 +55,20 @@ def register(app: typer.Typer) -> None:
 def _print_summary(result: "DesignResult") -> None:
     from selfopt.reports.design import figure
 
+    solving.print_freedom(result.held, result.inputs, len(result.study.inputs))
+    if result.regions:
+        print_table(
+            ["Region", "The agent holds", "Free inputs", "Measurements"],
+            [
+                [
+                    region.name,
+                    ", ".join(map(str, region.holds)) or None,
+                    region.result and ", ".join(region.result.inputs),
+                    region.result and ", ".join(region.result.design.measurements),
+                ]
+                for region in result.regions.members
+            ],
+        )
     unit = f" {result.study.cost_unit}".rstrip()
     compared = [("this design", result.scored), ("today", result.today), *result.candidates.items()]
     print_table(
@@ -60,7 +76,7 @@ def _print_summary(result: "DesignResult") -> None:
         [
             [
                 name,
-                ", ".join(s.policy.names),
+                "by region" if result.regions and s is result.scored else ", ".join(s.policy.names),
                 *map(figure, (s.perfect.mean, s.biased.mean, s.biased.worst)),
             ]
             for name, s in compared

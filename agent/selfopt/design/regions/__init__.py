@@ -1,0 +1,1 @@
+"""Active-constraint regions: mapping them, and a design that moves between them."""

@@ -1,0 +1,125 @@
+"""Where the switching rules come to rest on the nonlinear model, and what is lost there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfopt.design.holding import Hold
+from selfopt.design.problem import Array, Limit, Point
+from selfopt.design.reference import Reference
+from selfopt.design.scoring import Bench, Outcome, Policy, Score
+from selfopt.files.design import SwitchedLimit
+
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What is held in one region. Without free inputs there is no policy."""
+
+    name: str
+    reference: Reference
+    policy: Policy | None
+
+    def hold(self, d: Array, best: Array, bias: Array, measured: list[Limit]) -> Hold:
+        """`measured` are the limits that the agent holds, by sensors with this `bias`."""
+        reference, policy = self.reference, self.policy
+        if policy is None:
+            equations = reference.equations([], np.zeros((0, 0)), np.zeros(0))
+        else:
+            rows = reference.problem.rows(policy.names)
+            equations = reference.equations(rows, policy.H, policy.setpoint)
+        outputs = [limit for limit in reference.held if limit.row >= reference.count]
+        seen = bias[equations.rows]
+        seen[: len(outputs)] *= [limit in measured for limit in outputs]
+        equations = equations._replace(target=equations.target - equations.A @ seen)
+        starts = (reference.on_held_limits(best[: reference.count]), reference.u)
+        return Hold(d, starts, equations, _TOLERANCE, policy.Juu if policy else None)
+
+    def slack_wanted(self, limit: Limit, seen: Array) -> float:
+        """The slack that a limit would have with this region's c at zero, as the agent sees it."""
+        assert self.policy is not None
+        policy, problem = self.policy, self.reference.problem
+        c = policy.H @ seen[problem.rows(policy.names)] - policy.setpoint
+        return float(
+            limit.sign * (seen[limit.row] - self.reference.Gy[limit.row] @ c - limit.target)
+        )
+
+
+@dataclass(frozen=True)
+class Settled:
+    score: Score
+    # For each scenario, the region in which it ends; empty if it has no optimum.
+    regions: list[str]
+    # The scenarios in which the rules go round for ever.
+    cycling: list[str]
+
+
+def settle(
+    stage: str,
+    bench: Bench,
+    structures: list[Structure],
+    limits: dict[Limit, SwitchedLimit],
+    draws: Array | None = None,
+) -> Settled:
+    """Starts each scenario in its optimum's region, and follows the rules until none applies.
+
+    `draws`, scenarios × quantities, gives each sensor's error in standard deviations.
+    """
+    problem, count = bench.reference.problem, len(bench.optima)
+    draws = np.zeros((count, len(problem.quantities))) if draws is None else draws
+    optima = {k: best.values for k, best in enumerate(bench.optima) if best.values is not None}
+    paths = {k: [_nearest(structures, bench.optima[k])] for k in optima}
+    ends: dict[int, Point] = {}
+    waiting, cycling = list(optima), []
+    while waiting:
+        biases = {k: draws[k] * paths[k][-1].reference.errors for k in waiting}
+        tasks = [
+            paths[k][-1].hold(bench.scenarios.d[k], optima[k], biases[k], list(limits))
+            for k in waiting
+        ]
+        ends |= zip(waiting, bench.reference.solver.solve(stage, tasks), strict=True)
+        waiting = []
+        for k, bias in biases.items():
+            values = ends[k].values
+            called = values is not None and _called(paths[k][-1], structures, limits, values, bias)
+            if called and any(called is earlier for earlier in paths[k]):
+                cycling.append(k)
+            elif called:
+                paths[k].append(called)
+                waiting.append(k)
+    outcomes = [bench.outcome(best, ends.get(k)) for k, best in enumerate(bench.optima)]
+    for k in cycling:
+        names = " and ".join(structure.name for structure in paths[k][-2:])
+        outcomes[k] = Outcome("failed", reason=f"it goes back and forth between {names}")
+    return Settled(
+        Score(bench.scenarios, outcomes),
+        [paths[k][-1].name if k in paths else "" for k in range(count)],
+        [bench.scenarios.names[k] for k in cycling],
+    )
+
+
+def _nearest(structures: list[Structure], best: Point) -> Structure:
+    return min(structures, key=lambda s: len(set(s.reference.active) ^ set(best.active)))
+
+
+def _called(
+    current: Structure,
+    structures: list[Structure],
+    limits: dict[Limit, SwitchedLimit],
+    values: Array,
+    bias: Array,
+) -> Structure | None:
+    """The neighbour to which the agent would move from this steady state."""
+    held = set(current.reference.held)
+    for other in structures:
+        if len(differing := held ^ set(other.reference.held)) != 1:
+            continue
+        (limit,) = differing
+        looser = other if limit in held else current
+        wanted = looser.slack_wanted(limit, values + bias)
+        if limit.row < current.reference.count:
+            wanted -= limit.sign * bias[limit.row]  # the agent knows a setpoint exactly
+        if wanted > limits[limit].hysteresis if limit in held else wanted < 0:
+            return other
+    return None
