@@ -61,7 +61,7 @@ def print_freedom(active: Sequence[object], free: Sequence[str], count: int) -> 
     if active:
         print(
             f"Active at the nominal optimum: {', '.join(map(str, active))}. "
-            f"That leaves {len(free)} of {count} inputs free{': ' if free else ''}{', '.join(free)}."
+            f"That leaves {len(free)} of {count} inputs free: {', '.join(free) or 'none'}."
         )
 
 
