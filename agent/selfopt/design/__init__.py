@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from selfopt.design.assessment import Assessment, assess
     from selfopt.design.procedure import design
+    from selfopt.design.regions.mapping import Axis, RegionMap, map_regions
     from selfopt.design.result import DesignResult
     from selfopt.design.simc import FirstOrder, fit_first_order, simc_gains
     from selfopt.design.solver import Resources
@@ -13,8 +14,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Assessment",
+    "Axis",
     "DesignResult",
     "FirstOrder",
+    "RegionMap",
     "Resources",
     "Scenario",
     "Study",
@@ -22,9 +25,10 @@ __all__ = [
     "design",
     "fit_first_order",
     "load_study",
+    "map_regions",
     "simc_gains",
 ]
-_MODULES = ("study", "simc", "solver", "assessment", "procedure")
+_MODULES = ("study", "simc", "solver", "assessment", "procedure", "regions.mapping")
 
 
 def __getattr__(name: str) -> Any:
