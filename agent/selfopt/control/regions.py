@@ -8,9 +8,11 @@ judged by one number: the slack that the limit would have if the looser region's
 zero. Below zero, with the limit reached, the limit is held; above its hysteresis it is let go.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from selfopt.control.law import Event, Past, Proposal, Situation
 from selfopt.control.soc import SelfOptimizing, SocMemory
@@ -22,15 +24,28 @@ _ON_LIMIT = 2.0
 Slacks = Mapping[SwitchedLimit, float]
 
 
+_NONE: Mapping[Any, float] = MappingProxyType({})
+
+
+class Easing(NamedTuple):
+    """Two combinations never quite agree, and the new one's whole error must not act at once."""
+
+    combination: tuple[int, str] | None = None  # the region and its fallback
+    # Of each input, per second: its last move, and how much of the new law's move is held back.
+    rates: Mapping[str, float] = _NONE
+    withheld: Mapping[str, float] = _NONE
+
+
 class RegionMemory(NamedTuple):
     laws: Mapping[int, SocMemory]
     region: int | None = None
     # The neighbour that the measurements call for, and since when.
     calling: tuple[int, float] | None = None
-    slacks: Slacks = {}
+    slacks: Slacks = _NONE
     acting: bool = False
     # The limit that is reached and cannot be kept, if any.
     unkept: SwitchedLimit | None = None
+    easing: Easing = Easing()
 
 
 class Regional:
@@ -74,6 +89,8 @@ class Regional:
         if region != memory.region and own.fallback and not own.events:
             events += (Event("fallback", f"using the fallback {own.fallback}", alarm=True),)
 
+        withheld = self._withheld(memory.easing, region, own, now)
+        own = replace(own, targets=_eased(own.targets, withheld, now))
         before = memory.slacks if now.continuous else {}
         proposal = self._keep_limits(own, self._held[region], slacks, before, now)
         unkept = next((x for x in self._limits if _cannot_keep(x, slacks[x], now)), None)
@@ -83,8 +100,9 @@ class Regional:
             proposal = replace(proposal, targets={}, cause=cause)
             if unkept != memory.unkept:
                 events += (Event("region", f"{cause}, so no setpoint moves", alarm=True),)
+        easing = Easing((region, own.fallback), _rates(proposal.targets, now), withheld)
         return (
-            RegionMemory(laws, region, calling, slacks, now.acting, unkept),
+            RegionMemory(laws, region, calling, slacks, now.acting, unkept, easing),
             replace(proposal, region=name, events=events + own.events),
         )
 
@@ -146,6 +164,18 @@ class Regional:
                 calls[other] = f"letting go of {limit}"
         return calls
 
+    def _withheld(
+        self, last: Easing, region: int, own: Proposal, now: Situation
+    ) -> Mapping[str, float]:
+        """At a change of combination, what keeps each input at its pace. It then dies away."""
+        if not now.continuous or last.combination is None:
+            return _NONE
+        if last.combination != (region, own.fallback):
+            rates = _rates(own.targets, now)
+            return {name: rate - last.rates.get(name, 0.0) for name, rate in rates.items()}
+        fading = math.exp(-now.elapsed / self._dwell)
+        return {name: fading * rate for name, rate in last.withheld.items()}
+
     def _keep_limits(
         self,
         own: Proposal,
@@ -191,6 +221,21 @@ class Regional:
             change = 0.0 if before is None else slack - before
             taken = limit.loop.kc * (change + slack * now.elapsed / limit.loop.ti_seconds)
         return now.setpoints[limit.input] - taken / limit.relief
+
+
+def _rates(targets: Mapping[str, float], now: Situation) -> dict[str, float]:
+    return {name: (u - now.setpoints[name]) / now.elapsed for name, u in targets.items()}
+
+
+def _eased(
+    targets: Mapping[str, float], withheld: Mapping[str, float], now: Situation
+) -> dict[str, float]:
+    """Easing may shorten a move, but never lengthens or reverses one."""
+    eased = {}
+    for name, target in targets.items():
+        low, high = sorted((now.setpoints[name], target))
+        eased[name] = min(max(target - withheld.get(name, 0.0) * now.elapsed, low), high)
+    return eased
 
 
 def _edge(limit: SwitchedLimit, now: Situation) -> float:

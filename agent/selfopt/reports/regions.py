@@ -73,7 +73,7 @@ def _picture(found: RegionMap, colours: list[str]) -> str:
             rasterized=True,
         )
         for index, region in enumerate(found.regions):
-            inside = (found.grid.T == index).astype(float)
+            inside = (found.grid == index).T.astype(float)
             if not inside.all():
                 plot.contour(x, y, inside, [0.5], colors="#1d2329", linewidths=0.6)
             narrow = inside[region.cell[1]].mean() < 0.012 * len(region.name)

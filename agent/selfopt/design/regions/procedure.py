@@ -82,7 +82,7 @@ def _references(nominal: Reference, pilot: Bench) -> dict[str, Reference]:
 
 
 def _study_within(study: Study, name: str, pilot: Bench, active: tuple[int, ...]) -> Study:
-    """The study with the region's point as nominal, and its ranges cut to a box round the region."""
+    """The study with the region's point as nominal, and its ranges cut to a box round it."""
     region, (low, high) = study.regions[name], ranges(study)
     at = nominal_values(study, region.at)
     inside = np.vstack([at, pilot.scenarios.d[_inside(pilot, active)]])
@@ -98,7 +98,7 @@ def _study_within(study: Study, name: str, pilot: Bench, active: tuple[int, ...]
     }
     chosen = {"size": region.size, "subset": region.subset} if region.size or region.subset else {}
     settings = study.design.model_copy(update=chosen)
-    alone = {"scenarios": [], "today": None, "candidates": {}}
+    alone: dict[str, object] = {"scenarios": [], "today": None, "candidates": {}}
     return study.model_copy(update={"disturbances": disturbances, "design": settings} | alone)
 
 
@@ -129,7 +129,7 @@ def _check_structure(references: dict[str, Reference], limits: dict[Limit, Switc
         if switched.loop is not None and limit.name not in study.measurements:
             raise study.fault(
                 "measurements",
-                f"the agent must see {limit.name} to hold it in some regions; add it, with its error",
+                f"the agent must see {limit.name} to hold it in some regions; add it",
             )
     reached = {home}
     for _ in references:

@@ -14,9 +14,10 @@ STEP = 30.0  # s
 HOLDUPS = np.array([100.0, *[10.0] * (STAGES - 2), 50.0])  # mol
 # Seconds: each closed loop is a first-order lag, and so is the purity analyser.
 FLOW_LAG, TEMPERATURE_LAG, LEVEL_LAG, ANALYSER_LAG = 30.0, 300.0, 1800.0, 60.0
-# The purity loop is a PI controller that sets the share of the column's feed that goes overhead.
-PURITY_GAIN, PURITY_RESET = 4.0, 900.0
-OVERHEAD_SHARE = (0.01, 0.98)
+# The purity loop is a PI controller that sets the purge, as a share of all that leaves the plant.
+# The boil-up is then the sum of reflux, recycle and purge.
+PURITY_GAIN, PURITY_RESET = 5.0, 700.0
+PURGE_SHARE = (0.01, 0.98)
 # The reboiler can go past the operating limit of 30 mol/s, as a real one can flood its column.
 REBOILER_CAPACITY = 36.0  # mol/s
 
@@ -82,8 +83,7 @@ class Recycle:
         self._flows = {name: float(v[name]) for name in "TMRPL"}
         self._flows |= {"F0": v.get("F0", steady.FEED), "F": F}
         self._analysed = float(self._x[0, 1])
-        self._overhead = (v["R"] + v["P"]) / F
-        self._recycle_valve = float(v["R"])
+        self._purge_share = v["P"] / (F - v["R"])
         self._purity_error = 0.0
         start = {loop: v.get(name, self._analysed) for loop, name in CONTROLLED.items()}
         start |= {"Feed": self._flows["F0"], "SteamPrice": v.get("pV", steady.STEAM_PRICE)}
@@ -116,18 +116,16 @@ class Recycle:
         F0 = self.get("Feed")
         T = lagged(flows["T"], self.get("ReactorTemperature"), TEMPERATURE_LAG)
         L = lagged(flows["L"], self.get("Reflux"), FLOW_LAG)
-        self._recycle_valve = lagged(self._recycle_valve, self.get("Recycle"), FLOW_LAG)
-        R = min(self._recycle_valve, flows["R"] + flows["P"])
+        R = lagged(flows["R"], self.get("Recycle"), FLOW_LAG)
         M, F = self._step_reactor(h, T, F0, R)
 
         self._analysed = lagged(self._analysed, float(x[0, 1]), ANALYSER_LAG)
         error = self.get("Purity") - self._analysed
-        self._overhead += PURITY_GAIN * (error - self._purity_error + error * h / PURITY_RESET)
+        self._purge_share += PURITY_GAIN * (error - self._purity_error + error * h / PURITY_RESET)
         self._purity_error = error
-        most = min(OVERHEAD_SHARE[1], (REBOILER_CAPACITY - L) / F)
-        self._overhead = max(min(self._overhead, most), OVERHEAD_SHARE[0])
-        D = self._overhead * F
-        R = min(R, D)
+        most = min(PURGE_SHARE[1], (REBOILER_CAPACITY - L - R) / (F - R))
+        self._purge_share = max(min(self._purge_share, most), PURGE_SHARE[0])
+        D = R + self._purge_share * (F - R)
         step_column(x, HOLDUPS, F, L, D, h)
 
         self._flows = {"T": T, "M": M, "R": R, "P": D - R, "L": L, "F0": F0, "F": F}
@@ -144,9 +142,9 @@ class Recycle:
         before, (k1, k2) = self._flows["M"], rate_constants(T)
         zA, zB, _ = self._x[STAGES].tolist()
         backA, backB, _ = (R * self._x[STAGES - 1]).tolist()
-        inflow = F0 + R + k2 * before * zA
-        F = max(inflow + (before - self.get("ReactorHoldup")) / LEVEL_LAG, 0.1 * inflow)
-        M = before + h * (inflow - F)
+        gained = F0 + k2 * before * zA
+        F = R + max(gained + (before - self.get("ReactorHoldup")) / LEVEL_LAG, 0.1 * gained)
+        M = before + h * (gained + R - F)
         zA = (before * zA + h * (F0 + backA)) / (M + h * (F + (k1 + k2) * M))
         zB = (before * zB + h * (backB + k1 * M * zA)) / (M + h * F)
         self._x[STAGES] = zA, zB, 1 - zA - zB
@@ -171,13 +169,11 @@ class Recycle:
 
     def windup(self, loop: str) -> tuple[bool, bool]:
         flows = self._flows
-        if loop == "Recycle":
-            return False, flows["P"] <= 0
         boiling_fully = flows["L"] + flows["R"] + flows["P"] >= REBOILER_CAPACITY - 1e-9
         if loop == "Purity":
-            low, high = OVERHEAD_SHARE
-            return self._overhead <= low, self._overhead >= high or boiling_fully
-        return False, loop == "Reflux" and boiling_fully
+            low, high = PURGE_SHARE
+            return self._purge_share <= low, self._purge_share >= high or boiling_fully
+        return False, loop in ("Reflux", "Recycle") and boiling_fully
 
     def get(self, name: str) -> float:
         start, end, before, after = self._ramps[name]

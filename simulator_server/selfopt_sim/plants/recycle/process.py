@@ -5,12 +5,15 @@ condenser. Flows are mol/s. The kernels share this file because numba's cache wa
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+_Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 
 STAGES, FEED_STAGE = 30, 14
 VOLATILITY = np.array([0.7, 0.6, 1.0])
@@ -22,13 +25,18 @@ _LONGEST_NEWTON_STEP = 2.0  # in the logarithm of a split
 _SHARPNESS = (8.0, 2.0, 20.0)
 
 
-@njit(cache=True)
+def _compiled(function: _Kernel) -> _Kernel:
+    # With NumPy's error model, a diverging Newton step gives NaN instead of raising.
+    return cast(_Kernel, njit(cache=True, error_model="numpy")(function))
+
+
+@_compiled
 def rate_constants(T: float) -> tuple[float, float]:
     """Of A → B and A → 2C, in 1/s."""
     return 1e5 * math.exp(-6e4 / (8.314 * T)), 5e6 * math.exp(-8e4 / (8.314 * T))
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def steady_profile(T: float, M: float, R: float, P: float, L: float, F0: float) -> Array:
     """Liquid fractions on each stage and, in one more row, in the reactor. NaN if there are none.
 
@@ -49,7 +57,7 @@ def steady_profile(T: float, M: float, R: float, P: float, L: float, F0: float) 
 _Case = tuple[float, float, float, float, float, float]
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def _first_splits(sharpness: float, case: _Case, x: Array) -> Array:
     """Fenske's splits, shifted by bisection until they give about the right distillate."""
     shape = sharpness * np.log(VOLATILITY)
@@ -63,7 +71,7 @@ def _first_splits(sharpness: float, case: _Case, x: Array) -> Array:
     return np.asarray(shape + (low + high) / 2)
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def _newton(splits: Array, case: _Case, x: Array) -> bool:
     residual, slopes = _mismatch(splits, case, x), np.empty((3, 3))
     for _ in range(60):
@@ -88,15 +96,15 @@ def _newton(splits: Array, case: _Case, x: Array) -> bool:
     return False
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def _solve_3_by_3(columns: Array, right: Array) -> Array:
     """Cramer's rule. LAPACK's overhead would be most of the model's time."""
     a, b, c = columns[0], columns[1], columns[2]
     volumes = np.array([_volume(right, b, c), _volume(a, right, c), _volume(a, b, right)])
-    return volumes / _volume(a, b, c)
+    return np.asarray(volumes / _volume(a, b, c))
 
 
-@njit(cache=True)
+@_compiled
 def _volume(a: Array, b: Array, c: Array) -> float:
     return float(
         a[0] * (b[1] * c[2] - b[2] * c[1])
@@ -105,7 +113,7 @@ def _volume(a: Array, b: Array, c: Array) -> float:
     )
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def _close_recycle(splits: Array, case: _Case, x: Array) -> tuple[float, float]:
     """Fills in the reactor's and both products' fractions. Returns the bottoms and distillate."""
     k1M, k2M, R, P, _, F0 = case
@@ -126,7 +134,7 @@ def _close_recycle(splits: Array, case: _Case, x: Array) -> tuple[float, float]:
     return _normalise(bottom), _normalise(top)
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def _mismatch(splits: Array, case: _Case, x: Array) -> Array:
     """Steps from both ends to the feed stage. Zero when they meet and the distillate is R + P."""
     B, D = _close_recycle(splits, case, x)
@@ -142,10 +150,11 @@ def _mismatch(splits: Array, case: _Case, x: Array) -> Array:
         for c in range(3):
             x[stage + 1, c] = (V * VOLATILITY[c] * x[stage, c] / mean + B * x[0, c]) / (V + B)
     ratio = x[FEED_STAGE] / from_above
-    return np.log(np.array([ratio[0] / ratio[1], ratio[2] / ratio[1], D / (case[2] + case[3])]))
+    should_be_one = np.array([ratio[0] / ratio[1], ratio[2] / ratio[1], D / (case[2] + case[3])])
+    return np.asarray(np.log(should_be_one))
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def _normalise(amounts: Array) -> float:
     total = float(amounts[0] + amounts[1] + amounts[2])
     for c in range(3):
@@ -153,12 +162,12 @@ def _normalise(amounts: Array) -> float:
     return total
 
 
-@njit(cache=True)
+@_compiled
 def _mean_volatility(x: Array) -> float:
     return float(VOLATILITY[0] * x[0] + VOLATILITY[1] * x[1] + VOLATILITY[2] * x[2])
 
 
-@njit(cache=True, error_model="numpy")
+@_compiled
 def step_column(x: Array, holdup: Array, F: float, L: float, D: float, seconds: float) -> None:
     """Moves the stages of `x` on by implicit Euler, with the reactor's row as the feed.
 

@@ -1,5 +1,6 @@
 """The steady-state model, and its optimum with the reactor hot and full."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -26,7 +27,13 @@ FRACTIONS = {
 
 
 def steady_state(v: Mapping[str, float]) -> dict[str, float]:
-    """The plant at the inputs `T`, `M`, `R`, `P` and `L` and, optionally, `F0` and `pV`."""
+    """The plant at the inputs `T`, `M`, `R`, `P` and `L` and, optionally, `F0` and `pV`.
+
+    `purge_share` may stand for `P`. It is the share of the purge that would leave no bottoms, so
+    that any value between 0 and 1 has a steady state, whatever the feed.
+    """
+    if "purge_share" in v:
+        v = {**v, "P": v["purge_share"] * _most_purge(v)}
     x, F = solve(v)
     flows = {name: v[name] for name in "TMRPL"} | {"F0": v.get("F0", FEED), "F": F}
     return outputs(x, flows, v.get("pV", STEAM_PRICE))
@@ -38,15 +45,19 @@ def solve(v: Mapping[str, float]) -> tuple[Array, float]:
     F0 = float(v.get("F0", FEED))
     if not (T > 0 and M > 0 and F0 > 0 and P > 0 and R >= 0 and L >= 0):
         raise NoSteadyState("T, M, F0 and P must be above zero, and R and L not below it")
-    k1, k2 = rate_constants(T)
-    # With no bottoms the recycle has the reactor's own composition, and this much A is in it.
-    zA = F0 / (P + (k1 + k2) * M)
-    if F0 + k2 * M * zA <= P:
+    if _most_purge(v) <= P:
         raise NoSteadyState(f"a purge of {P:g} mol/s leaves no bottoms")
     x = steady_profile(T, M, R, P, L, F0)
     if not x[STAGES, 0] > 0:
         raise NoSteadyState("the column's balances did not converge")
-    return x, F0 + R + k2 * M * float(x[STAGES, 0])
+    return x, F0 + R + rate_constants(T)[1] * M * float(x[STAGES, 0])
+
+
+def _most_purge(v: Mapping[str, float]) -> float:
+    """With no bottoms, the recycle has the reactor's own composition and drops out."""
+    F0, k1M, k2M = v.get("F0", FEED), *(k * v["M"] for k in rate_constants(float(v["T"])))
+    half = (F0 - k1M - k2M) / 2
+    return half + math.sqrt(half**2 + F0 * (k1M + 2 * k2M))
 
 
 def outputs(x: Array, given: dict[str, float], pV: float) -> dict[str, float]:
@@ -79,18 +90,13 @@ def at_purity(v: Mapping[str, float], purity: float) -> dict[str, float]:
     """The steady state with the purge that gives the product this purity."""
     from scipy.optimize import brentq
 
-    F0, k1, k2 = v.get("F0", FEED), *(k * v["M"] for k in rate_constants(v["T"]))
-    half = (F0 - k1 - k2) / 2
-    all_purged = half + (half**2 + F0 * (k1 + 2 * k2)) ** 0.5
-
-    def excess(P: float) -> float:
-        return steady_state({**v, "P": P})["xB_B"] - purity
+    def at(share: float) -> dict[str, float]:
+        return steady_state({**v, "purge_share": share})
 
     try:
-        P = brentq(excess, 0.01 * F0, 0.999 * all_purged, xtol=1e-14)
+        return at(brentq(lambda share: at(share)["xB_B"] - purity, 0.01, 0.9999, xtol=1e-14))
     except ValueError:
         raise NoSteadyState(f"no purge gives a purity of {purity:g}") from None
-    return steady_state({**v, "P": P})
 
 
 def optimum(F0: float, pV: float, wanted: Specification | None = None) -> dict[str, float]:
