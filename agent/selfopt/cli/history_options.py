@@ -72,6 +72,9 @@ Missing = Annotated[
 States = Annotated[
     Texts, _flag("--state", "WORD=NUMBER", "The number for a digital state. May be repeated.")
 ]
+ColumnOption = Annotated[
+    Texts, _flag("--column", "NAME=TAG", "The file's name for a variable. May be repeated.")
+]
 
 _FLAGS = {
     "encoding": Encoding,
@@ -142,6 +145,32 @@ def read_options(**flags: Any) -> "ReadOptions":
         flag = {"tags": "tag", "states": "state"}.get(key, key).replace("_", "-")
         problem = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
         raise BadInput(f"--{flag}: {problem}") from None
+
+
+def named_values(flag: str, texts: list[str] | None, known: list[str]) -> dict[str, str]:
+    """The pairs of a flag that is repeated as NAME=VALUE."""
+    from selfopt.files.schema import suggestion
+
+    pairs = {}
+    for name, _, value in (text.partition("=") for text in texts or ()):
+        if not value:
+            raise BadInput(f"{flag}: write a name, = and its value, not {name!r}")
+        if name not in known:
+            raise BadInput(f"{flag}: unknown name {name!r}: {suggestion(name, known)}")
+        pairs[name] = value
+    return pairs
+
+
+def duration_flag(flag: str, text: str | None) -> float | None:
+    from selfopt.files.quantities import parse_duration
+
+    try:
+        seconds = None if text is None else parse_duration(text)
+    except ValueError as error:
+        raise BadInput(f"{flag}: {error}") from None
+    if seconds == 0:
+        raise BadInput(f"{flag}: must be longer than zero")
+    return seconds
 
 
 def _expand_names(text: str) -> list[str]:

@@ -4,15 +4,17 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from selfopt.cli.output import Progress, notice, progress_bars
+from selfopt.cli.output import Progress, notice, print_table, progress_bars
 from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
     from selfopt.design.solver import Resources
+
+_WORST_OUTPUTS = 5
 
 StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 WorkersOption = Annotated[
@@ -27,6 +29,10 @@ SchedulerOption = Annotated[
 CacheOption = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="Keep finished solves here. Default: your cache folder."),
+]
+HistoryOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Take the scenarios from this record's steady periods."),
 ]
 NoCacheFlag = Annotated[bool, typer.Option("--no-cache", help="Neither reuse nor keep solves.")]
 
@@ -63,6 +69,28 @@ def print_freedom(active: Sequence[object], free: Sequence[str], count: int) -> 
             f"Active at the nominal optimum: {', '.join(map(str, active))}. "
             f"That leaves {len(free)} of {count} inputs free: {', '.join(free) or 'none'}."
         )
+
+
+def print_accuracy(table: dict[str, Any] | None) -> None:
+    """The cost's error, and those of the outputs that a table predicts worst."""
+    if table is None:
+        return
+    cost, *others = table["outputs"].items()
+    others.sort(key=lambda item: -item[1]["share_of_spread"])
+    more = f", and the worst of {len(others)} other outputs" if others[_WORST_OUTPUTS:] else ""
+    print(f"The model is a table of {table['runs']} runs; {table['failed_runs']} more failed.")
+    print_table(
+        [f"The cost{more}" if more else "Output", "Cross-validated error", "Of spread", "Largest"],
+        [
+            [
+                name,
+                f"{fit['rms_error']:.2g}",
+                f"{fit['share_of_spread']:.2%}",
+                f"{fit['largest_error']:.2g} in row {fit['largest_in_row']}",
+            ]
+            for name, fit in [cost, *others[:_WORST_OUTPUTS]]
+        ],
+    )
 
 
 def print_notes(warnings: list[str], solves_reused: int) -> None:

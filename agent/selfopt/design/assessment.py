@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from selfopt.design.problem import Point, Problem
+from selfopt.design.recorded_cost import RecordedCosts, recorded_costs
 from selfopt.design.reference import Reference
 from selfopt.design.scenarios import Scenarios, to_assess, with_scenarios
 from selfopt.design.scoring import Bench, Outcome, Policy, Score, constant_policy, some
 from selfopt.design.solver import Progress, Resources, Solver
 from selfopt.design.study import Scenario, Study
+from selfopt.design.tables.accuracy import table_accuracy
 
 # A mean loss below this share of the cost is hardly worth a retrofit.
 _SMALL_LOSS = 1e-3
@@ -52,10 +54,12 @@ class Assessment:
     back_off_cost: float | None
     warnings: list[str]
     solves_reused: int
+    # With scenarios from a history that has the cost or the inputs. Its loss is then the one meant.
+    recorded: RecordedCosts | None = None
 
     @property
     def mean_loss(self) -> float | None:
-        return self.today.score.mean
+        return self.recorded.mean_loss if self.recorded else self.today.score.mean
 
     @property
     def yearly_value(self) -> float | None:
@@ -71,7 +75,7 @@ class Assessment:
                     zip(self.problem.disturbances, self.scenarios.d[index].tolist(), strict=True)
                 ),
                 **describe_optimum(self.problem, self.optima[index]),
-                **self.today.score.outcomes[index].as_dict(),
+                **self._outcome(index),
                 "candidates": {
                     key: held.score.outcomes[index].as_dict()
                     for key, held in self.candidates.items()
@@ -89,9 +93,23 @@ class Assessment:
             "yearly_value": self.yearly_value,
             "cost_unit": self.study.cost_unit,
             "back_off_cost": self.back_off_cost,
+            "history": self.recorded and self.recorded.as_dict(),
+            "table": table_accuracy(self.study),
             "warnings": self.warnings,
             "solves_reused": self.solves_reused,
         }
+
+    def _outcome(self, index: int) -> dict[str, Any]:
+        today = self.today.score.outcomes[index].as_dict()
+        if self.recorded is None:
+            return today
+        recorded = self.recorded.scenario_dict(index)
+        status, reason = "ok", ""
+        if self.optima[index].values is None:
+            status, reason = today["status"], today["reason"]
+        elif recorded["loss"] is None:
+            status, reason = "failed", "the recorded cost is unknown"
+        return recorded | {"status": status, "reason": reason, "today": today}
 
 
 def describe_optimum(problem: Problem, point: Point) -> dict[str, Any]:
@@ -162,6 +180,17 @@ def assess(
             for policy, score in zip(policies, scores, strict=True)
         )
         candidates = dict(zip(study.candidates, others, strict=True))
+        warnings = _warnings(bench, today.score, candidates)
+        recorded = recorded_costs(bench, study.operation) if study.operation else None
+        if recorded:
+            warnings += recorded.warnings
+        elif study.operation:
+            warnings.append(
+                f"The history has neither {study.cost} nor every input, so the losses are those of "
+                "holding today's variables on the model. Name the columns with --column NAME=TAG."
+            )
+        if not recorded:
+            warnings += _small_loss(reference, today.score)
         return Assessment(
             study=study,
             problem=solver.problem,
@@ -172,8 +201,9 @@ def assess(
             today=today,
             candidates=candidates,
             back_off_cost=reference.back_off_cost(),
-            warnings=[*_warnings(bench, today.score, candidates), *solver.warnings],
+            warnings=[*warnings, *solver.warnings],
             solves_reused=solver.reused,
+            recorded=recorded,
         )
 
 
@@ -193,7 +223,6 @@ def _implementation_losses(
 
 
 def _warnings(bench: Bench, today: Score, candidates: dict[str, Held]) -> list[str]:
-    reference = bench.reference
     warnings = bench.failure_warnings("scenarios")
     if others := in_other_regions(bench):
         warnings.append(
@@ -203,10 +232,14 @@ def _warnings(bench: Bench, today: Score, candidates: dict[str, Held]) -> list[s
     warnings += left_out_warnings("Holding today's variables", bench, today)
     for name, held in candidates.items():
         warnings += left_out_warnings(f"Candidate {name}", bench, held.score)
-    small = _SMALL_LOSS * abs(reference.values[reference.problem.cost_row])
-    if today.mean is not None and today.mean <= small and not today.left_out:
-        warnings.append(
-            f"Today's variables lose at most {_SMALL_LOSS:.1%} of the cost on average, so a "
-            "retrofit can earn little."
-        )
     return warnings
+
+
+def _small_loss(reference: Reference, today: Score) -> list[str]:
+    small = _SMALL_LOSS * abs(reference.values[reference.problem.cost_row])
+    if today.mean is None or today.mean > small or today.left_out:
+        return []
+    return [
+        f"Today's variables lose at most {_SMALL_LOSS:.1%} of the cost on average, so a retrofit "
+        "can earn little."
+    ]

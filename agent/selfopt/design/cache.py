@@ -6,6 +6,8 @@ import json
 import os
 import sqlite3
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,8 @@ from selfopt.design.problem import Array, Point, Problem, Task
 
 # Part of every file's name. Raise it when the layout or the solvers' answers change.
 _VERSION = 1
+KEPT_DAYS = 30
+KEPT_BYTES = 500_000_000
 _TABLES = """
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
@@ -22,10 +26,32 @@ CREATE TABLE IF NOT EXISTS solves (probe INTEGER, key TEXT, point TEXT, PRIMARY 
 """
 
 
-def user_cache_folder() -> Path:
+def user_cache_folder() -> Path | None:
     if root := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
         return Path(root) / "selfopt"
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "selfopt"
+    try:
+        home = Path.home()
+    except RuntimeError:  # a user without a home, as in a container
+        return None
+    return home / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "selfopt"
+
+
+def _prune(folder: Path, in_use: str) -> None:
+    """Deletes the solves that have lain unused for long, and the oldest of too many."""
+    found = []
+    for path in folder.glob("solves-v*-" + "[0-9a-f]" * 32 + ".db"):
+        parts = [path, *(path.with_name(path.name + end) for end in ("-wal", "-shm"))]
+        with suppress(OSError, ValueError):  # another command may be pruning too
+            states = [part.stat() for part in parts if part.exists()]
+            found.append((max(s.st_mtime for s in states), sum(s.st_size for s in states), parts))
+    total = 0
+    for used, size, parts in sorted(found, reverse=True):
+        total, days = total + size, (time.time() - used) / 86400
+        # One that was used today may belong to a command that is still running.
+        if parts[0].name != in_use and days > (1 if total > KEPT_BYTES else KEPT_DAYS):
+            for part in parts:
+                with suppress(OSError):
+                    part.unlink()
 
 
 def _digest(value: object) -> str:
@@ -53,6 +79,8 @@ class Cache:
         self._database = sqlite3.connect(folder / name, timeout=30)
         self._database.executescript(_TABLES)
         self._probe = self._identify(probe)
+        os.utime(folder / name)  # reading alone would not show that it is in use
+        _prune(folder, name)
 
     def _identify(self, probe: Array) -> int | None:
         for number, outputs in self._database.execute("SELECT * FROM probes").fetchall():

@@ -6,13 +6,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from selfopt.design.study import Study
+from selfopt.design.tables.source import TableSource, names_a_table, table_source
 from selfopt.errors import BadInput
 from selfopt.files.model import Model, load_function
 
 
 @dataclass(frozen=True)
-class ModelSource:
-    """Says where a model is, so that another process can load it too."""
+class FunctionSource:
+    """Says where a model function is, so that another process can load it too."""
 
     reference: str
     folder: Path
@@ -46,3 +48,12 @@ class ModelSource:
             yield from folder.rglob("*.py")
         if file := getattr(sys.modules[source], "__file__", None):
             yield Path(file)
+
+
+ModelSource = FunctionSource | TableSource
+
+
+def model_source(study: Study) -> ModelSource:
+    if names_a_table(study.model):
+        return table_source(study)
+    return FunctionSource(study.model, study.path.parent.resolve(), tuple(study.model_files))

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from selfopt.design.models import ModelSource
+from selfopt.design.models import ModelSource, model_source
 from selfopt.design.study import Study
 from selfopt.errors import BadInput
 from selfopt.files.model import Model
@@ -70,10 +70,7 @@ class Problem:
 
 
 def build_problem(study: Study) -> Problem:
-    candidates = [*([study.today] if study.today else []), *study.candidates.values()]
-    held = [name for candidate in candidates for name in candidate.hold]
-    names = [*study.inputs, study.cost, *study.constraints, *study.measurements, *held]
-    quantities = tuple(dict.fromkeys(names))
+    quantities = study.quantities
     bounds: list[tuple[str, float | None, float | None, float]]
     bounds = [(name, *entry.limits, entry.back_off) for name, entry in study.inputs.items()]
     bounds += [(name, c.min, c.max, c.back_off) for name, c in study.constraints.items()]
@@ -89,7 +86,7 @@ def build_problem(study: Study) -> Problem:
     scale = np.minimum(high - low, [10 * max(abs(entry.start), 1.0) for entry in inputs])
     step = [entry.step or RELATIVE_STEP * size for entry, size in zip(inputs, scale, strict=True)]
     return Problem(
-        source=ModelSource(study.model, study.path.parent.resolve(), tuple(study.model_files)),
+        source=model_source(study),
         inputs=tuple(study.inputs),
         disturbances=tuple(study.disturbances),
         quantities=quantities,

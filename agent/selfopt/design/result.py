@@ -12,6 +12,7 @@ from selfopt.design.problem import Limit
 from selfopt.design.scoring import Policy, Score, weighted_mean
 from selfopt.design.selection import Choice
 from selfopt.design.study import Study
+from selfopt.design.tables.accuracy import table_accuracy
 from selfopt.design.tuning import Tuning
 from selfopt.files.design import Design, Fallback, HeldLimit, Region, SwitchedLimit, Switching
 
@@ -197,6 +198,7 @@ class DesignResult:
             "study_sha256": hashlib.sha256(study.model_dump_json().encode()).hexdigest(),
             "model": study.model,
             "model_sha256": self.fingerprint,
+            **({"table": table} if (table := table_accuracy(study)) else {}),
             "method": study.design.method,
             "criterion": study.design.criterion,
             "seed": study.design.seed,

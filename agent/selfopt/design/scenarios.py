@@ -34,7 +34,8 @@ def with_scenarios(study: Study, scenarios: Sequence[Scenario] | None) -> Study:
     except ValueError as error:
         raise BadInput(str(error)) from None
     settings = study.design.model_copy(update={"scenarios": None})
-    return study.model_copy(update={"scenarios": list(scenarios), "design": settings})
+    changed = study.model_copy(update={"scenarios": list(scenarios), "design": settings})
+    return changed.noting(study.notes, None)
 
 
 def nominal_values(study: Study, changed: Mapping[str, float] | None = None) -> Array:

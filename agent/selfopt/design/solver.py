@@ -16,6 +16,8 @@ from selfopt.design.holding import Evaluate
 from selfopt.design.problem import Plant, Point, Task, build_problem
 from selfopt.design.scenarios import nominal_values
 from selfopt.design.study import Study
+from selfopt.design.tables.accuracy import check_table
+from selfopt.design.tables.source import names_a_table
 from selfopt.design.workers import Batch, DaskWorkers, LocalWorkers, Solved
 from selfopt.errors import BadInput
 
@@ -55,7 +57,7 @@ class Solver:
         self.progress: Progress = progress or (lambda stage, done, total: None)
         self.start = np.array([entry.start for entry in study.inputs.values()])
         self.reused = 0
-        self.warnings: list[str] = []
+        self.warnings = study.notes
         self._resources = resources or Resources()
         self._cache: Cache | None = None
         self._workers: LocalWorkers | DaskWorkers | None = None
@@ -64,6 +66,8 @@ class Solver:
             self.fingerprint = self.problem.source.fingerprint()
         except BadInput as error:
             raise study.fault("model", str(error)) from error
+        if names_a_table(study.model):
+            self.warnings += check_table(study)
 
     def __enter__(self) -> Self:
         try:

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
+from selfopt.design.data_settings import DataSettings, HistorySettings
 from selfopt.errors import BadInput
 from selfopt.files.quantities import (
     SECONDS_PER,
@@ -17,6 +18,9 @@ from selfopt.files.quantities import (
     Positive,
 )
 from selfopt.files.schema import Format, Section, load_toml, suggestion
+
+if TYPE_CHECKING:
+    from selfopt.design.recorded import Operation
 
 MAX_SCENARIOS = 100_000
 MAX_STEP_TEST_SAMPLES = 20_000
@@ -65,12 +69,6 @@ class Measurement(Described):
     error: Positive | None = None
     relative_error: Positive | None = None
     groups: list[str] = Field(default_factory=list)
-
-    @model_validator(mode="after")
-    def _check_error(self) -> Self:
-        if self.error is None and self.relative_error is None:
-            raise ValueError("add error, the standard deviation of its static error")
-        return self
 
     def error_at(self, value: float) -> float:
         return max(self.error or 0.0, (self.relative_error or 0.0) * abs(value))
@@ -216,8 +214,26 @@ class Study(Section):
     tuning: TuningSettings = Field(default_factory=TuningSettings)
     regions: dict[str, RegionSettings] = Field(default_factory=dict)
     switching: SwitchingSettings = Field(default_factory=SwitchingSettings)
+    history: HistorySettings = Field(default_factory=HistorySettings)
+    table: DataSettings = Field(default_factory=DataSettings)
 
     _path: Path = PrivateAttr(default=Path("study.toml"))
+    _notes: tuple[str, ...] = PrivateAttr(default=())
+    _operation: "Operation | None" = PrivateAttr(default=None)
+
+    @model_validator(mode="after")
+    def _check_data(self) -> Self:
+        for name, entry in self.measurements.items():
+            if not (entry.error or entry.relative_error or self.history.noise):
+                raise ValueError(
+                    f"measurements.{name}: add error, the standard deviation of its static error"
+                )
+        known = [*self.disturbances, *self.quantities]
+        _refuse_unknown("history.columns", list(self.history.columns), known)
+        _refuse_unknown("history.tolerances", list(self.history.tolerances), known)
+        parts = [part.strip() for name in known for part in name.split("/")]
+        _refuse_unknown("table.columns", list(self.table.columns), known + parts)
+        return self
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
@@ -268,6 +284,29 @@ class Study(Section):
     def path(self) -> Path:
         return self._path
 
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """Everything that a solve records: the inputs first, then the cost and other outputs."""
+        candidates = [*([self.today] if self.today else []), *self.candidates.values()]
+        held = [name for candidate in candidates for name in candidate.hold]
+        names = [*self.inputs, self.cost, *self.constraints, *self.measurements, *held]
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings from reading its history."""
+        return list(self._notes)
+
+    @property
+    def operation(self) -> "Operation | None":
+        """The steady periods behind the scenarios, if those come from a history."""
+        return self._operation
+
+    def noting(self, notes: list[str], operation: "Operation | None") -> Self:
+        study = self.model_copy()
+        study._notes, study._operation = tuple(notes), operation
+        return study
+
     def fault(self, key: str, problem: str) -> BadInput:
         """The error for a key that proves wrong only once the model has run."""
         return BadInput(f"{self.path}: {key}: {problem}")
@@ -310,8 +349,34 @@ def _refuse_unknown(key: str, names: list[str], known: list[str]) -> None:
         raise ValueError(f"{key}: unknown name {unknown[0]!r}: {suggestion(unknown[0], known)}")
 
 
-def load_study(path: str | Path) -> Study:
-    """Read and check a study file. The model is not run yet."""
+def load_study(path: str | Path, history: str | Path | None = None) -> Study:
+    """Read and check a study file, and the history that it names. The model is not run yet.
+
+    `history` is a record to take the scenarios from, in place of the study's own.
+    """
+    return take_history(read_study(path), history)
+
+
+def read_study(path: str | Path) -> Study:
     study = load_toml(Path(path), Study)
     study._path = Path(path)
     return study
+
+
+def take_history(study: Study, history: str | Path | None) -> Study:
+    settings = study.history
+    if history is not None:
+        update = {"history": settings.model_copy(update={"scenarios": True})}
+        study, file = study.model_copy(update=update), Path(history)
+    elif settings.file and (settings.noise or settings.scenarios):
+        file = study.path.parent / settings.file
+    elif settings.file:
+        raise study.fault("history", "say what the file is for: noise = true or scenarios = true")
+    elif settings.noise or settings.scenarios:
+        raise study.fault("history.file", "is missing; add it, or give --history")
+    else:
+        return study
+    # Imported late: the reader is slow to load, and most studies name no history.
+    from selfopt.design.recorded import with_history
+
+    return with_history(study, file)

@@ -19,7 +19,7 @@ _GAIN_MARGIN = 2.0
 _SLOWDOWNS = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0)
 _LONGEST_CHECK = 5000  # samples
 # How far a fitted gain may be from the 1 that H Gy = I promises.
-_GAIN_RANGE = (0.6, 1.6)
+GAIN_RANGE = (0.6, 1.6)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,9 @@ def _from_responses(reference: Reference, slowdown: float) -> Tuning:
     responses = np.array([fit.step_response(seconds) for fit in fits]).T[:, :, None] * np.eye(
         len(fits)
     )
-    kc, ti, check, passed = _gains(fits, responses, period, settings.closed_loop_time, slowdown)
+    kc, ti, check, passed = checked_gains(
+        fits, responses, period, settings.closed_loop_time, slowdown
+    )
     warnings = () if passed else (_UNSETTLED,)
     return Tuning("responses", kc, ti, tuple(fits), responses, check, warnings)
 
@@ -134,7 +136,7 @@ def _from_dynamics(
         fits = [fit_first_order(seconds, responses[:, i, i]) for i in range(len(steps))]
         warnings = []
         for index, (name, fit) in enumerate(zip(reference.free_names, fits, strict=True)):
-            if not _GAIN_RANGE[0] <= fit.gain <= _GAIN_RANGE[1]:
+            if not GAIN_RANGE[0] <= fit.gain <= GAIN_RANGE[1]:
                 warnings.append(
                     f"In the step test of {name}, c has a gain of {fit.gain:.2g} where the steady "
                     "model gives 1. Lengthen tuning.horizon, or check that the two models agree."
@@ -143,7 +145,7 @@ def _from_dynamics(
         # In units of each input's step, so that the loops' interactions can be compared.
         scaled = responses * steps / steps[:, None]
         wanted = reference.study.tuning.closed_loop_time
-        kc, ti, linear, _ = _gains(fits, scaled, model.period, wanted)
+        kc, ti, linear, _ = checked_gains(fits, scaled, model.period, wanted)
         check = _close_on_model(model, H, kc, ti, len(linear.c), records[0] @ H.T)
         if check.settling_seconds is None:
             warnings.append(_UNSETTLED)
@@ -152,7 +154,7 @@ def _from_dynamics(
     return tunings
 
 
-def _gains(
+def checked_gains(
     fits: list[FirstOrder], responses: Array, period: float, wanted: float | None, first: float = 1
 ) -> tuple[Array, Array, LoopCheck, bool]:
     """SIMC, slowed until the loops together pass on the step responses; and whether they did."""

@@ -3,12 +3,11 @@
 import csv
 import math
 import numbers
-import os
 from collections.abc import Iterable, Sequence
 from datetime import date
 from pathlib import Path
 
-from selfopt.errors import SelfoptError
+from selfopt.files.text import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
@@ -20,24 +19,16 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
     digit and their sign; None and NaN are blank. The file is UTF-8 with the byte-order mark by
     which Excel recognises it.
     """
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     count = 0
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
-                writer = csv.writer(file)
-                writer.writerow(map(_cell, header))
-                for row in rows:
-                    writer.writerow(map(_cell, row))
-                    count += 1
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise SelfoptError(f"{path}: cannot be written: {error.strerror}.") from error
+    with (
+        replacing(path) as partial,
+        partial.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, header))
+        for row in rows:
+            writer.writerow(map(_cell, row))
+            count += 1
     return count
 
 

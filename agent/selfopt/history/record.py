@@ -81,6 +81,11 @@ class History(Columns):
     def end(self) -> datetime:
         return self.time_at(-1)
 
+    def good_samples(self, tag: str) -> tuple[Floats, Floats]:
+        """The seconds and the values at which a tag is good."""
+        good = ~np.isnan(self.column(tag))
+        return self.seconds[good], self.column(tag)[good]
+
     def time_at(self, row: int) -> datetime:
         """The time of a row, in the file's own time."""
         moment: datetime = self.times[row].astype("datetime64[us]").item()

@@ -64,7 +64,7 @@ def steady_periods(
     history.columns([*tags, *(tolerances or {})])
     if not tags or any(not value > 0 for value in (tolerances or {}).values()):
         raise BadInput("finding steady periods needs at least one tag, and tolerances above zero")
-    samples = {tag: _good_samples(history, tag) for tag in tags}
+    samples = {tag: history.good_samples(tag) for tag in tags}
     if any(len(t) < 3 for t, _ in samples.values()):
         return []
     step = min(float(np.median(np.diff(t))) for t, _ in samples.values())
@@ -74,7 +74,7 @@ def steady_periods(
             f"{history.source}: a steady window must hold at least {MIN_WINDOW_SAMPLES} samples. "
             f"Make it {MIN_WINDOW_SAMPLES * step:g} s or longer."
         )
-    bands = {tag: (tolerances or {}).get(tag) or _default_tolerance(*samples[tag]) for tag in tags}
+    bands = {tag: (tolerances or {}).get(tag) or default_tolerance(*samples[tag]) for tag in tags}
     levels = np.column_stack([_level(history, tag, step, width) / bands[tag] for tag in tags])
     periods = []
     for first, stop in _still_spans(levels, width):
@@ -136,12 +136,7 @@ def _weighted_means(values: Floats, weights: Floats) -> list[float]:
         return [float(mean) for mean in weights @ np.where(good, values, 0.0) / (weights @ good)]
 
 
-def _good_samples(history: History, tag: str) -> tuple[Floats, Floats]:
-    good = ~np.isnan(history.column(tag))
-    return history.seconds[good], history.column(tag)[good]
-
-
-def _default_tolerance(t: Floats, y: Floats) -> float:
+def default_tolerance(t: Floats, y: Floats) -> float:
     low, high = np.quantile(y, [0.01, 0.99])
     rounding = 1e-9 * max(abs(low), abs(high)) or 1e-9
     return float(max(NOISE_BAND * (estimate_noise(t, y) or 0), SPAN_BAND * (high - low), rounding))
@@ -152,7 +147,7 @@ def _level(history: History, tag: str, step: float, width: int) -> Floats:
     alone = History(
         tags=(tag,), values=history.columns([tag]), times=history.times, source=history.source
     )
-    bridged = max(longest_usual_step(_good_samples(history, tag)[0]), width * step / 6)
+    bridged = max(longest_usual_step(history.good_samples(tag)[0]), width * step / 6)
     level = resample(alone, step, bridged).values[:, 0]
     good = ~np.isnan(level)
     if good.any():

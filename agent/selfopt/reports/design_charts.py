@@ -1,10 +1,7 @@
 """The design report's charts, each as the address of an image."""
 
-import warnings
-
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from selfopt.design.result import DesignResult
@@ -13,13 +10,6 @@ from selfopt.reports.page import chart, embed
 
 _DESIGN, _TODAY = "#1f6fb2", "#c8551b"
 _MOST_LOOPS_DRAWN = 6
-
-
-def _finish(figure: Figure) -> str:
-    with warnings.catch_warnings():
-        # The browser draws the text, with fonts that matplotlib need not have.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        return embed(figure)
 
 
 def _loss_axis(axes: Axes, label: str, unit: str) -> None:
@@ -50,7 +40,7 @@ def loss_by_size(result: DesignResult) -> str | None:
         axes.set_xlabel("number of measurements")
         _loss_axis(axes, f"predicted {result.model.criterion} loss", result.study.cost_unit)
         axes.legend()
-        return _finish(figure)
+        return embed(figure)
 
 
 def loss_by_scenario(result: DesignResult) -> str:
@@ -66,7 +56,7 @@ def loss_by_scenario(result: DesignResult) -> str:
         axes.set_xlabel("unseen scenarios, in order of today's loss")
         _loss_axis(axes, "loss with biased sensors", result.study.cost_unit)
         axes.legend()
-        return _finish(figure)
+        return embed(figure)
 
 
 def tuning(result: DesignResult) -> str | None:
@@ -91,4 +81,4 @@ def tuning(result: DesignResult) -> str | None:
         left.set(title="c after a unit step in its input (dashed: the fit)", xlabel=unit)
         right.set(title="c after a step in its setpoint, loops closed", xlabel=unit)
         right.legend(lines, [f" {name}" for name in result.inputs[: len(lines)]])
-        return _finish(figure)
+        return embed(figure)

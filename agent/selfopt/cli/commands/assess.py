@@ -1,23 +1,38 @@
 """selfopt assess: what the present setpoints lose."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from selfopt.cli import solving
+from selfopt.cli.history_options import ColumnOption, named_values, with_read_options
 from selfopt.cli.output import JsonFlag, print_json, print_table
+from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
     from selfopt.design.assessment import Assessment
     from selfopt.design.scoring import Outcome
+    from selfopt.design.study import Study
+    from selfopt.history import ReadOptions
 
 _MOST_ROWS = 25
 
 
 def register(app: typer.Typer) -> None:
     @app.command()
+    @with_read_options
     def assess(
         study: solving.StudyArgument,
+        reading: "ReadOptions",
+        history: solving.HistoryOption = None,
+        column: ColumnOption = None,
+        window: Annotated[
+            str | None, typer.Option(metavar="DURATION", help="The shortest steady period.")
+        ] = None,
+        tolerance: Annotated[
+            list[str] | None,
+            typer.Option(metavar="NAME=SIZE", help="How far it may move when steady. Repeatable."),
+        ] = None,
         workers: solving.WorkersOption = None,
         scheduler: solving.SchedulerOption = None,
         cache: solving.CacheOption = None,
@@ -26,17 +41,85 @@ def register(app: typer.Typer) -> None:
     ) -> None:
         """Find what the present setpoints lose, and what a retrofit could earn."""
         from selfopt.design import assessment
-        from selfopt.design.study import load_study
+        from selfopt.design.study import read_study, take_history
+        from selfopt.design.tables.accuracy import table_accuracy
 
         resources = solving.resources(workers, scheduler, cache, no_cache)
+        loaded = read_study(study)
+        if column or window or tolerance or reading.model_fields_set:
+            if history is None and loaded.history.file is None:
+                raise BadInput("these options are for reading a record; add --history FILE")
+            loaded = _with_flags(loaded, reading, column, window, tolerance)
+        loaded = take_history(loaded, history)
         with solving.solving(resumable=not no_cache) as progress:
-            found = assessment.assess(load_study(study), resources=resources, progress=progress)
+            found = assessment.assess(loaded, resources=resources, progress=progress)
         if as_json:
             print_json(found.as_dict())
         else:
+            solving.print_accuracy(table_accuracy(loaded))
             _print_scenarios(found)
+            _print_recorded(found)
             _print_summary(found)
         solving.print_notes(found.warnings, found.solves_reused)
+
+
+def _with_flags(
+    study: "Study",
+    reading: "ReadOptions",
+    column: list[str] | None,
+    window: str | None,
+    tolerance: list[str] | None,
+) -> "Study":
+    """Each flag takes the place of its key under [history]."""
+    from selfopt.cli.history_options import duration_flag
+
+    settings, known = study.history, [*study.disturbances, *study.quantities]
+    sizes = {}
+    for name, text in named_values("--tolerance", tolerance, known).items():
+        try:
+            sizes[name] = float(text)
+        except ValueError:
+            sizes[name] = 0.0
+        if not 0 < sizes[name] < float("inf"):
+            raise BadInput(f"--tolerance: {name} needs a number above zero, not {text!r}")
+    given = {key: getattr(reading, key) for key in reading.model_fields_set}
+    changes = {
+        "read": settings.read.model_copy(update=given),
+        "columns": settings.columns | named_values("--column", column, known),
+        "tolerances": settings.tolerances | sizes,
+        "window": duration_flag("--window", window) or settings.window,
+    }
+    return study.model_copy(update={"history": settings.model_copy(update=changes)})
+
+
+def _print_recorded(found: "Assessment") -> None:
+    from selfopt.files.quantities import format_duration
+
+    if found.recorded is None:
+        return
+    scenarios, operation = found.as_dict()["scenarios"], found.recorded.operation
+    figures = ("recorded_cost", "optimal_cost", "loss")
+    print_table(
+        [
+            *("Scenario", "Probability", "Periods", "Hours", *found.problem.disturbances),
+            *("Recorded cost", "Optimal cost", "Loss"),
+        ],
+        [
+            [
+                *(s["name"], f"{s['probability']:.3f}", len(s["periods"]), f"{s['hours']:.1f}"),
+                *(f"{round(value, 9):.5g}" for value in s["disturbances"].values()),
+                *(None if s[key] is None else f"{round(s[key], 9):.5g}" for key in figures),
+            ]
+            for s in scenarios[:_MOST_ROWS]
+        ],
+        f"The likeliest {_MOST_ROWS}; --json lists them all" if scenarios[_MOST_ROWS:] else "",
+    )
+    bands = ", ".join(f"{name} {size:.3g}" for name, size in operation.tolerances.items())
+    origin = "its own column" if found.recorded.from_column else "the model at the recorded inputs"
+    print(
+        f"{operation.steady_share:.0%} of the record is steady for "
+        f"{format_duration(operation.window)} or more, within: {bands}. The cost is from {origin}."
+    )
 
 
 def _loss(outcome: "Outcome") -> object:
@@ -103,7 +186,8 @@ def _print_summary(found: "Assessment") -> None:
             if found.yearly_value >= 100
             else f"{found.yearly_value:.3g}"
         )
+        who = "The recorded operation loses" if found.recorded else "Today's variables lose"
         print(
-            f"Today's variables lose {found.mean_loss:.4g}{unit} on average. "
+            f"{who} {found.mean_loss:.4g}{unit} on average. "
             f"A retrofit can earn at most {yearly} {found.study.yearly[1]}."
         )

@@ -19,6 +19,7 @@ def register(app: typer.Typer) -> None:
         out: Annotated[
             Path, typer.Option(metavar="DIR", help="The folder for design.json and report.html.")
         ],
+        history: solving.HistoryOption = None,
         workers: solving.WorkersOption = None,
         scheduler: solving.SchedulerOption = None,
         cache: solving.CacheOption = None,
@@ -30,8 +31,9 @@ def register(app: typer.Typer) -> None:
         from selfopt.reports.design import DESIGN_FILE, REPORT_FILE, write_design
 
         resources = solving.resources(workers, scheduler, cache, no_cache)
+        loaded = load_study(study, history)
         with solving.solving(resumable=not no_cache) as progress:
-            result = write_design(load_study(study), out, resources=resources, progress=progress)
+            result = write_design(loaded, out, resources=resources, progress=progress)
         if as_json:
             print_json(
                 {
@@ -42,11 +44,13 @@ def register(app: typer.Typer) -> None:
                     "held": [limit.model_dump() for limit in result.design.held],
                     "regions": [region.name for region in result.design.regions],
                     "predicted": result.design.predicted,
+                    "table": result.design.provenance.get("table"),
                     "warnings": result.warnings,
                     "solves_reused": result.solves_reused,
                 }
             )
         else:
+            solving.print_accuracy(result.design.provenance.get("table"))
             _print_summary(result)
             print(f"Wrote {out / DESIGN_FILE} and {out / REPORT_FILE}")
         solving.print_notes(result.warnings, result.solves_reused)

@@ -1,0 +1,127 @@
+"""What the plant paid in each scenario of its history, against the optimum."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from selfopt.design.holding import Evaluate
+from selfopt.design.problem import Array
+from selfopt.design.scoring import Bench, some, weighted_mean
+
+if TYPE_CHECKING:
+    from selfopt.design.recorded import Operation
+
+# A gap between the record and the model matters above this share of the loss, and of the cost.
+_OF_LOSS, _OF_COST = 0.5, 2e-3
+
+
+@dataclass(frozen=True)
+class RecordedCosts:
+    """One entry for each scenario, NaN where it is unknown."""
+
+    operation: "Operation"
+    probability: Array
+    from_column: bool
+    cost: Array
+    # The model's, at the recorded inputs.
+    model_cost: Array
+    loss: Array
+    warnings: list[str]
+
+    @property
+    def mean_loss(self) -> float | None:
+        return weighted_mean(self.loss, self.probability)
+
+    def scenario_dict(self, index: int) -> dict[str, Any]:
+        operation, periods = self.operation, self.operation.periods[index]
+        figures = {"recorded_cost": self.cost, "model_cost": self.model_cost, "loss": self.loss}
+        return {
+            **{k: float(v[index]) if np.isfinite(v[index]) else None for k, v in figures.items()},
+            "hours": sum(period.seconds for period in periods) / 3600,
+            "periods": [
+                {"start": operation.time_text(p.start), "end": operation.time_text(p.end)}
+                for p in periods
+            ],
+        }
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "file": self.operation.source,
+            "cost_from": "column" if self.from_column else "model",
+            "window_seconds": self.operation.window,
+            "tolerances": self.operation.tolerances,
+            "steady_share": self.operation.steady_share,
+        }
+
+
+def recorded_costs(bench: Bench, operation: "Operation") -> RecordedCosts | None:
+    """None if the record has neither the cost nor every input."""
+    study, problem, tags = bench.reference.study, bench.reference.problem, operation.history.tags
+    from_column = study.cost in tags
+    if not from_column and not all(name in tags for name in study.inputs):
+        return None
+    model_cost, warnings = _model_costs(bench, operation)
+    cost = model_cost
+    if from_column:
+        paid = [[period.means[study.cost] for period in group] for group in operation.periods]
+        cost = _by_time(operation, paid)
+    best = np.array(
+        [np.nan if p.values is None else p.values[problem.cost_row] for p in bench.optima]
+    )
+    loss, names = cost - best, np.array(bench.scenarios.names)
+    slack = _OF_COST * np.abs(best) + 1e-9
+    if (apart := np.abs(cost - model_cost) > np.maximum(_OF_LOSS * np.abs(loss), slack)).any():
+        pairs = zip(names[apart], cost[apart], model_cost[apart], strict=True)
+        warnings.append(
+            "The recorded cost differs from the model's at the recorded inputs, so much of the "
+            "loss may be the model's error, an unrecorded disturbance or a plant that had not "
+            f"settled: {some([f'{name} ({a:.5g} against {b:.5g})' for name, a, b in pairs])}."
+        )
+    if (below := (loss < -slack) & ~apart).any():
+        warnings.append(
+            f"The recorded cost is below the optimum in {some(names[below].tolist())}. The plant "
+            "broke a constraint there, or differs from the model."
+        )
+    if (unknown := np.isnan(cost)).any():
+        warnings.append(
+            f"The recorded cost is unknown in {some(names[unknown].tolist())}, which the mean "
+            "loss leaves out."
+        )
+    probability = bench.scenarios.probability
+    return RecordedCosts(operation, probability, from_column, cost, model_cost, loss, warnings)
+
+
+def _model_costs(bench: Bench, operation: "Operation") -> tuple[Array, list[str]]:
+    """Period by period: an operator who tried two setpoints did not pay the cost of their mean."""
+    problem = bench.reference.problem
+    tasks, reasons = {}, []
+    for index, (d, group) in enumerate(zip(bench.scenarios.d, operation.periods, strict=True)):
+        for place, period in enumerate(group):
+            u = np.array([period.means.get(name, np.nan) for name in problem.inputs])
+            within = np.clip(u, problem.low, problem.high)
+            # The model is never called outside the limits, but noise may carry a mean just past.
+            if (far := np.abs(u - within) > 10 * problem.step).any():
+                reasons.append(f"{problem.inputs[far.argmax()]} is outside its limits")
+            elif np.isfinite(u).all():
+                tasks[index, place] = Evaluate(d, within)
+    costs = [[np.nan] * len(group) for group in operation.periods]
+    points = bench.reference.solver.solve("Costing the recorded inputs", list(tasks.values()))
+    for (index, place), point in zip(tasks, points, strict=True):
+        if point.values is None:
+            reasons.append(point.reason)
+        else:
+            costs[index][place] = point.values[problem.cost_row]
+    warning = (
+        f"The model gives no cost for the recorded inputs of {len(reasons)} steady periods: "
+        f"{some(list(dict.fromkeys(reasons)))}."
+    )
+    return _by_time(operation, costs), [warning] if reasons else []
+
+
+def _by_time(operation: "Operation", values: list[list[float]]) -> Array:
+    means = [
+        weighted_mean(np.array(own), np.array([period.seconds for period in group]))
+        for own, group in zip(values, operation.periods, strict=True)
+    ]
+    return np.array(means, dtype=float)

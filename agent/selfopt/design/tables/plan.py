@@ -1,0 +1,61 @@
+"""A space-filling plan of runs for the user's simulator."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import qmc
+
+from selfopt.design.problem import Array
+from selfopt.design.scenarios import nominal_values, ranges
+from selfopt.design.study import Study
+from selfopt.design.tables.source import table_source
+from selfopt.design.tables.surrogate import MAX_FITTED_RUNS, least_runs
+from selfopt.errors import BadInput
+from selfopt.history.export import write_csv
+
+
+def variable_box(study: Study) -> tuple[Array, Array]:
+    """The inputs' limits, then the disturbances' ranges, widened to any listed scenario."""
+    low, high = ranges(study)
+    for index, (name, entry) in enumerate(study.disturbances.items()):
+        seen = [scenario.values.get(name, entry.nominal) for scenario in study.scenarios]
+        if low[index] == high[index] and entry.magnitude:
+            seen += [entry.nominal - entry.magnitude, entry.nominal + entry.magnitude]
+        low[index], high[index] = min([low[index], *seen]), max([high[index], *seen])
+    least, most = np.array([entry.limits for entry in study.inputs.values()]).T
+    return np.append(least, low), np.append(most, high)
+
+
+def usual_runs(study: Study) -> int:
+    low, high = variable_box(study)
+    return min(6 * least_runs(int((high > low).sum())), MAX_FITTED_RUNS)
+
+
+def plan_runs(study: Study, runs: int, seed: int = 0) -> Array:
+    """Runs × (inputs, disturbances). The first run is at the start, where the model must solve."""
+    low, high = variable_box(study)
+    varied = high > low
+    if not (least := least_runs(int(varied.sum()))) <= runs <= MAX_FITTED_RUNS:
+        raise BadInput(
+            f"--runs: {varied.sum()} variables need {least} to {MAX_FITTED_RUNS} runs, not {runs}"
+        )
+    sequence = qmc.Sobol(int(varied.sum()), rng=np.random.default_rng(seed))
+    unit = sequence.random_base2(math.ceil(math.log2(runs)))[: runs - 1]
+    unit = (unit - unit.min(axis=0)) / np.ptp(unit, axis=0)
+    # An interpolant is worst at the faces, where nominal values often lie, so runs crowd there.
+    unit = (1 - np.cos(np.pi * unit)) / 2
+    points = np.tile(low, (runs - 1, 1))
+    points[:, varied] += unit * (high - low)[varied]
+    start = np.append([entry.start for entry in study.inputs.values()], nominal_values(study))
+    return np.vstack([start, np.clip(points, low, high)])
+
+
+def write_plan(study: Study, path: Path, runs: int, seed: int = 0) -> list[str]:
+    """Write the plan with a blank column for each output, and return those outputs."""
+    source = table_source(study)
+    variables = [*study.inputs, *study.disturbances]
+    header = [study.table.columns.get(name, name) for name in [*variables, *source.outputs]]
+    blank = [None] * len(source.outputs)
+    write_csv(path, header, ([*row, *blank] for row in plan_runs(study, runs, seed).tolist()))
+    return header[len(variables) :]
