@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +29,21 @@ class Disturbance(Tag):
     """Something that a user may change. A switch is published as a Boolean, and is 0 or 1."""
 
     switch: bool = False
+
+
+class Ramp(NamedTuple):
+    """A value that goes from `before` to `after` between two times."""
+
+    start: float
+    end: float
+    before: float
+    after: float
+
+    def at(self, time: float) -> float:
+        if time >= self.end:
+            return self.after
+        done = (time - self.start) / (self.end - self.start)
+        return self.before + done * (self.after - self.before)
 
 
 class Plant(Protocol):

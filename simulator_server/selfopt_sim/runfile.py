@@ -1,6 +1,5 @@
 """Run files: a plant, how long to run it, and what the operator and the faults do meanwhile."""
 
-import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -11,7 +10,6 @@ from pydantic import (
     ConfigDict,
     Field,
     PrivateAttr,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -20,10 +18,9 @@ from pydantic import (
 from selfopt_sim.dcs import Change, Dcs
 from selfopt_sim.errors import BadInput
 from selfopt_sim.faults import KINDS, Fault
-from selfopt_sim.plants import create_plant, plant_name
-from selfopt_sim.text import read_lines, seconds_in, unknown
-
-MAX_PROBLEMS_SHOWN = 10
+from selfopt_sim.plants import create_plant, names_a_study, plant_name
+from selfopt_sim.text import seconds_in, unknown
+from selfopt_sim.toml_file import MAX_PROBLEMS_SHOWN, load_toml
 
 
 def _span_of_time(duration: object) -> float:
@@ -61,7 +58,9 @@ class PlantSettings(_Table):
 
     @field_validator("name")
     @classmethod
-    def _known_plant(cls, name: str) -> str:
+    def _known_plant(cls, name: str, info: ValidationInfo) -> str:
+        if names_a_study(name):
+            return str(Path((info.context or {}).get("folder", ""), name))
         return plant_name(name)
 
 
@@ -167,22 +166,6 @@ class RunFile(_Table):
 def load_run(path: Path | str) -> RunFile:
     """Read and check a run file. Names that depend on the plant are checked by `RunFile.build`."""
     path = Path(path)
-    text = "\n".join(read_lines(path))
-    try:
-        tables = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path}: not valid TOML: {error}") from None
-    try:
-        run = RunFile.model_validate(tables, context={"folder": path.parent})
-    except ValidationError as error:
-        lines = []
-        for problem in error.errors()[:MAX_PROBLEMS_SHOWN]:
-            steps = (
-                f".{step}" if isinstance(step, str) else f"[{step}]" for step in problem["loc"]
-            )
-            what = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-            what = "is missing; add it" if problem["type"] == "missing" else what
-            lines.append(": ".join(filter(None, (str(path), "".join(steps)[1:], what))))
-        raise BadInput("\n".join(lines)) from None
+    run = load_toml(path, RunFile)
     run._source = str(path)
     return run

@@ -29,7 +29,7 @@ Paths = list[Path] | None
 
 
 def serve(
-    plant: Annotated[Text, Argument(help="Such as tep or williams-otto.")] = None,
+    plant: Annotated[Text, Argument(help="tep, williams-otto, recycle, or a study file.")] = None,
     port: Annotated[int, Option(min=0, max=65535, help="0 picks a free one.")] = DEFAULT_PORT,
     host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
     layer: Annotated[Text, Option(help="The plant's existing control layer.")] = None,
@@ -149,7 +149,7 @@ def _dcs_maker(
     from selfopt_sim.runfile import load_run
 
     run = load_run(schedule)
-    if plant is not None and plant_name(plant) != run.plant.name:
+    if plant is not None and Path(plant_name(plant)).resolve() != Path(run.plant.name).resolve():
         raise BadInput(f"{schedule}: plant.name: is {run.plant.name!r}; serve that, not {plant!r}.")
     settings = run.plant.model_copy(update=given | {"options": run.plant.options | options})
     return run.model_copy(update={"plant": settings}).build

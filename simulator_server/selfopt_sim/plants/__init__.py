@@ -8,14 +8,21 @@ where None asks for its default and an unknown layer, start or option raises `Ba
 import importlib
 import pkgutil
 from collections.abc import Mapping
+from pathlib import Path
 
 from selfopt_sim.errors import BadInput
 from selfopt_sim.plant import Plant
 from selfopt_sim.text import unknown
 
 
+def names_a_study(name: str) -> bool:
+    return name.lower().endswith(".toml")
+
+
 def plant_name(name: str) -> str:
     """The usual spelling of a plant's name. Imports no plant."""
+    if names_a_study(name):
+        return name
     modules = [module.name for module in pkgutil.iter_modules(__path__)]
     known = [module.replace("_", "-") for module in modules if not module.startswith("_")]
     if name.replace("_", "-") not in known:
@@ -30,14 +37,18 @@ def create_plant(
     seed: int = 0,
     options: Mapping[str, float] | None = None,
 ) -> Plant:
-    """A dynamic plant with its loops closed, such as "tep" or "williams-otto"."""
+    """A dynamic plant with its loops closed, such as "tep", or the model of a study file."""
+    if not 0 <= seed < 2**63:
+        raise BadInput(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
+    if names_a_study(name):
+        from selfopt_sim.study.plant import create
+
+        return create(Path(name), layer, start, seed, options or {})
     module = importlib.import_module(f"{__name__}.{plant_name(name).replace('-', '_')}")
     if not hasattr(module, "create"):
         raise BadInput(
             f"{name!r} has only a steady-state model, for studies; it cannot be run in time. "
             "Choose a dynamic plant, such as 'tep' or 'williams-otto'."
         )
-    if not 0 <= seed < 2**63:
-        raise BadInput(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
     plant: Plant = module.create(layer, start, seed, options or {})
     return plant

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from selfopt_sim.errors import BadInput, NoSteadyState
-from selfopt_sim.plant import Disturbance, Loop, Tag
+from selfopt_sim.plant import Disturbance, Loop, Ramp, Tag
 from selfopt_sim.text import unknown
 
 HOLDUP = 2105.2  # kg
@@ -168,19 +168,6 @@ def optimum(
     return float(found.x[0]), 10 * float(found.x[1])
 
 
-class _Ramp(NamedTuple):
-    start: float
-    end: float
-    before: float
-    after: float
-
-    def at(self, time: float) -> float:
-        if time >= self.end:
-            return self.after
-        done = (time - self.start) / (self.end - self.start)
-        return self.before + done * (self.after - self.before)
-
-
 class WilliamsOtto:
     """The reactor under flow and temperature control. Each closed loop is a first-order lag."""
 
@@ -213,7 +200,7 @@ class WilliamsOtto:
         self.time = 0.0
         self.limits_passed: tuple[str, ...] = ()
         inputs = {"FeedA": FEED_A, "FeedB": FB, "ReactorTemperature": TR}
-        self._inputs = {name: _Ramp(0, 0, value, value) for name, value in inputs.items()}
+        self._inputs = {name: Ramp(0, 0, value, value) for name, value in inputs.items()}
         steady = steady_state(inputs)
         # The fractions, the two controlled variables and the cost so far.
         self._state = [*(steady[X] for X in FRACTIONS), FB, TR, 0.0]
@@ -303,7 +290,7 @@ class WilliamsOtto:
         return self._inputs[name].at(self.time)
 
     def set(self, name: str, value: float, over: float = 0.0) -> None:
-        self._inputs[name] = _Ramp(self.time, self.time + over, self.get(name), value)
+        self._inputs[name] = Ramp(self.time, self.time + over, self.get(name), value)
 
 
 def create(
