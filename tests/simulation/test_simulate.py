@@ -95,3 +95,14 @@ def test_a_replay_holds_on_status_words_sheds_and_resumes(case):
     edit(case / "data.csv", names[0], "other")
     with pytest.raises(BadInput, match=f"no column for {names[0]}"):
         replay_data_file(setup, case / "data.csv", ReadOptions())
+
+
+def test_many_seeds_give_what_each_gives_alone(tmp_path):
+    run = tmp_path / "run.toml"
+    run.write_text('format = 1\nduration = "1h"\nplant.name = "tep"')
+    runs = selfopt_json("simulate", run, "--seeds", "3-5")["runs"]
+    costs = {one["seed"]: one["total_cost"] for one in runs}
+    assert costs == {seed: simulate(run, seed).total_cost for seed in (3, 4, 5)}
+    assert len(set(costs.values())) == 3
+    assert "such as 0-9" in refusal("simulate", run, "--seeds", "5-3")
+    assert "cannot be read" in refusal("simulate", tmp_path / "none.toml", "--seeds", "0-1")

@@ -1,27 +1,36 @@
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from selfopt.cli.output import JsonFlag, notice, print_json
+from selfopt.cli.output import JsonFlag, notice, print_json, print_table, progress_bars
+from selfopt.errors import BadInput
 
-EVENTS_SHOWN = 30
+EVENTS_SHOWN, MOST_SEEDS = 30, 10_000
 
 
 def simulate(
     run: Annotated[Path, typer.Argument(help="The run file.")],
     seed: Annotated[int | None, typer.Option(min=0, help="In place of the run file's.")] = None,
+    seeds: Annotated[
+        str | None, typer.Option(metavar="A-B", help="Run each of these seeds, on all cores.")
+    ] = None,
     record: Annotated[
         Path | None, typer.Option(help="Also write the run to this CSV file, as a historian would.")
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the agent against a simulated plant in one process, as fast as it goes."""
-    from selfopt.errors import BadInput
     from selfopt.simulation.closed_loop import simulate as play
     from selfopt.simulation.recording import Recorder
 
+    if seeds is not None:
+        if seed is not None or record:
+            raise BadInput("--seeds goes with neither --seed nor --record, which are for one run")
+        _simulate_many(run, seeds, as_json)
+        return
     if record and record.suffix.lower() != ".csv":
         raise BadInput(f"--record: {record} should be the name of a .csv file")
     recorder = Recorder()
@@ -44,6 +53,30 @@ def simulate(
         print(f"Normal operating limits passed: {', '.join(result.limits_passed)}")
     if result.tripped:
         print("The plant TRIPPED. The cost counts only until then.")
+
+
+def _simulate_many(run: Path, text: str, as_json: bool) -> None:
+    from selfopt.simulation.seeds import simulate_seeds
+
+    found = re.fullmatch(r"(\d{1,18})-(\d{1,18})", text.strip())
+    seeds = range(int(found[1]), int(found[2]) + 1) if found else range(0)
+    if not 0 < len(seeds) <= MOST_SEEDS:
+        raise BadInput(f"--seeds: give a range such as 0-9, of at most {MOST_SEEDS}, not {text!r}")
+    with progress_bars() as progress:
+        results = simulate_seeds(run, seeds, progress=progress)
+    if as_json:
+        print_json({"runs": [{"seed": seed, **asdict(one)} for seed, one in results.items()]})
+        return
+    print_table(
+        ["Seed", "Total cost", "Settled cost", "Tripped", "Limits passed"],
+        [
+            [
+                *(seed, one.total_cost, one.settled_cost),
+                *("YES" if one.tripped else "no", ", ".join(one.limits_passed) or None),
+            ]
+            for seed, one in results.items()
+        ],
+    )
 
 
 def register(app: typer.Typer) -> None:
