@@ -28,6 +28,7 @@ import psutil
 from asyncua import Client, Server, ua
 from asyncua.common.callback import CallbackType
 
+from benchmarks.measuring import verdict
 from selfopt.runtime.agent import Agent
 from selfopt.runtime.setup import load_setup
 
@@ -37,7 +38,7 @@ OTHER_TAGS = ["Time", "Enable", "Heartbeat", *SETPOINTS]
 # Tags in all: cycles in each of the rounds, which alternate between the agent and the peer.
 SIZES = {50: 100, 500: 25, 5000: 4}
 ROUNDS = 5
-TARGET_RATIO, TARGET_MEGABYTES, TARGET_GROWTH = 1.5, 150, 2.0
+TARGET_RATIO, TARGET_MEGABYTES, TARGET_GROWTH = 1.3, 150, 2.0
 LONG_RUN_CYCLES, LONG_RUN_TAGS = 100_000, 15
 
 
@@ -218,10 +219,6 @@ async def measure_memory(folder: Path, endpoint: str, cycles: int) -> None:
         f"{early:.1f} MB at 20-40 % of the run, {late:.1f} MB in its last tenth   "
         f"target growth under {TARGET_GROWTH:g} MB: {verdict(late - early < TARGET_GROWTH)}"
     )
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
 
 
 def main() -> None:

@@ -1,23 +1,15 @@
 """Design times on Tennessee Eastman, two cores against one, and growth with the scenarios."""
 
-import os
+import tempfile
+import time
+from pathlib import Path
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-    os.environ.setdefault(variable, "1")
-
-import tempfile  # noqa: E402
-import time  # noqa: E402
-from pathlib import Path  # noqa: E402
-
-from selfopt.design import Resources, assess, load_study  # noqa: E402
-from selfopt.reports.design import write_design  # noqa: E402
+from benchmarks.measuring import peak_megabytes, verdict
+from selfopt.design import Resources, assess, load_study
+from selfopt.reports.design import write_design
 
 STUDIES = Path(__file__).resolve().parents[1] / "config/tep"
 FEW, MANY = 400, 4000
-
-
-def verdict(met):
-    return "met" if met else "NOT met"
 
 
 def time_designs():
@@ -46,7 +38,9 @@ def time_assessment(count, workers):
 def main():
     time_designs()
     few, _ = time_assessment(FEW, 1)
+    before = peak_megabytes()
     many, loss = time_assessment(MANY, 1)
+    print(f"peak memory: {before:.0f} MB up to {FEW} scenarios, {peak_megabytes():.0f} at {MANY}")
     shared, shared_loss = time_assessment(MANY, 2)
     print(
         f"assess, {FEW} scenarios: {few:.1f} s; {MANY}: {many:.1f} s; {many / few:.1f} times as "

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import psutil
 
+from benchmarks.measuring import verdict
 from selfopt.files.quantities import parse_duration
 from tests.support.commands import CONFIG, ROOT, free_port
 from tests.support.prometheus import fetch, process, query, wait_for
@@ -178,7 +179,7 @@ def report(
         f"under {MOST_MEGABYTES} MB each": max(row.megabytes for row in agents) < MOST_MEGABYTES,
     }
     for target, met in targets.items():
-        print(f"target, {target}: {'met' if met else 'NOT MET'}")
+        print(f"target, {target}: {verdict(met)}")
     if not full:
         print(f"This was a trial: the targets are for {AGENTS} agents and {DURATION}.")
 
@@ -196,7 +197,6 @@ def main() -> None:
         parser.error("give at least one agent, and 15s for three scrapes")
     if not shutil.which("prometheus"):
         sys.exit("this benchmark needs prometheus on the PATH")
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     if hasattr(os, "sched_setaffinity"):  # every child inherits it
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:

@@ -1,17 +1,13 @@
 """The HDA plant's best subsets of sizes 2 to 10, proven, beside the earlier choice."""
 
-import os
+import time
+from pathlib import Path
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-    os.environ.setdefault(variable, "1")
+import numpy as np
 
-import time  # noqa: E402
-from pathlib import Path  # noqa: E402
-
-import numpy as np  # noqa: E402
-
-from selfopt.design import design, load_study  # noqa: E402
-from selfopt.design.search import best_subsets, subset_loss  # noqa: E402
+from benchmarks.measuring import verdict
+from selfopt.design import design, load_study
+from selfopt.design.search import best_subsets, subset_loss
 
 STUDY = Path(__file__).resolve().parents[1] / "config/hda/study.toml"
 TARGET_SECONDS = 60
@@ -37,8 +33,8 @@ def main():
         for subset in found:
             listed = ", ".join(names[row] for row in subset.subset)
             print(f"  {subset.loss:.4f} k$/yr, {earlier / subset.loss:.1f} times less: {listed}")
-    verdict = "met" if proven and total < TARGET_SECONDS else "NOT met"
-    print(f"best three of each: {total:.2f} s (target all proven in {TARGET_SECONDS} s: {verdict})")
+    met = verdict(proven and total < TARGET_SECONDS)
+    print(f"best three of each: {total:.2f} s (target all proven in {TARGET_SECONDS} s: {met})")
 
 
 if __name__ == "__main__":

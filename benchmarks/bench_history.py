@@ -8,6 +8,8 @@ import time
 import zipfile
 from pathlib import Path
 
+from benchmarks.measuring import verdict
+
 TAGS = [f"TI{100 + n}.PV" for n in range(50)]
 YEAR = 525_600
 TARGET_SECONDS, TARGET_MB = 30, 2000
@@ -67,10 +69,6 @@ def write_record(path: Path, rows: int, form: str) -> None:
         file.write(separator.join(["time", *TAGS]) + "\n")
         for n, moment in enumerate(times):
             file.write(f"{moment:{pattern}}{separator}{lines[n % len(lines)]}\n")
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "NOT MET"
 
 
 def compare(path: Path, rows: int, form: str) -> tuple[float, float]:

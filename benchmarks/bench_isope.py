@@ -16,6 +16,7 @@ from statistics import median
 import numpy as np
 from scipy.optimize import minimize
 
+from benchmarks.measuring import verdict
 from selfopt.control.isope.law import Isope
 from selfopt.control.law import Situation
 from selfopt.runtime.jobs import answer
@@ -27,10 +28,6 @@ CONFIG = Path(__file__).parents[1] / "config"
 TARGET_MILLISECONDS, TARGET_GROWTH = 50, 1.05
 # The settings of the examples were chosen on seeds below 100.
 SEEDS, FIRST_SEED = 10, 1000
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "NOT MET"
 
 
 def timed(work: Callable[[], object]) -> float:

@@ -3,31 +3,24 @@
 Times are processor seconds on one core, with the kernels already compiled.
 """
 
-import os
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from functools import partial
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-    os.environ.setdefault(variable, "1")
+import numpy as np
 
-import json  # noqa: E402
-import resource  # noqa: E402
-import subprocess  # noqa: E402
-import sys  # noqa: E402
-import time  # noqa: E402
-import tracemalloc  # noqa: E402
-from functools import partial  # noqa: E402
-
-import numpy as np  # noqa: E402
-
-from selfopt.design.search import best_subsets, select_measurements  # noqa: E402
-from tests.support.commands import SHARED  # noqa: E402
-from tests.support.subsets import random_problem  # noqa: E402
+from benchmarks.measuring import peak_megabytes, verdict
+from selfopt.design.search import best_subsets, select_measurements
+from tests.support.commands import SHARED
+from tests.support.subsets import random_problem
 
 SEED = 2024
 PYSOC_CASE = SHARED / "data/local-cases/pysoc-random-40x15.json"
-
-
-def verdict(met):
-    return "met" if met else "NOT met"
 
 
 def timed(function, *arguments, **options):
@@ -79,7 +72,8 @@ def beside_pysoc(pb3wc, title, matrices, sizes, best, target):
 def peers():
     np.Inf, np.NaN, np.int = np.inf, np.nan, int  # pysoc predates NumPy 2
     try:
-        from pysoc.bnb import pb3wc
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            from pysoc.bnb import pb3wc  # it opens a log in the current folder
     except ImportError:
         print("pysoc skipped: pip install -r benchmarks/requirements.txt")
         return
@@ -105,8 +99,7 @@ def main():
     best_subsets(*random_problem(43, 3, 7, 0.1, SEED), range(3, 44))
     hard_cases()
     growth()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    megabytes = peak_megabytes()
     print(f"peak memory so far: {megabytes:.0f} MB (target under 300: {verdict(megabytes < 300)})")
     peers()
 

@@ -1,11 +1,11 @@
 """Tennessee Eastman in closed loop with noise, beside tep-studio at the same 0.0005 h step."""
 
-import resource
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
 
+from benchmarks.measuring import peak_megabytes, verdict
 from selfopt_sim.plants.tep import create, steady_state
 
 TARGET = 150
@@ -46,11 +46,6 @@ def run_peer(integrator: str) -> None:
         sys.exit("tep-studio's plant tripped")
 
 
-def peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 def solve_steady_states() -> None:
     for n in range(1000):
         steady_state({"ReactorTemperature": 123, "FeedA": 32, "FeedC": 18.7, "IDV2": n / 1000})
@@ -68,10 +63,9 @@ def main() -> None:
     print(f"selfopt: {ours:.0f} plant hours a second")
     for integrator, remark in (("RK4", "its default"), ("Euler", "as ours")):
         peer = PEER_HOURS / seconds(partial(run_peer, integrator))
-        verdict = "met" if ours / peer >= TARGET else "MISSED"
         print(
             f"tep-studio, {integrator} ({remark}): {peer:.1f} plant hours a second; "
-            f"ratio {ours / peer:.0f}, target {TARGET}: {verdict}"
+            f"ratio {ours / peer:.0f}, target {TARGET}: {verdict(ours / peer >= TARGET)}"
         )
 
 

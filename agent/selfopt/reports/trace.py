@@ -48,7 +48,7 @@ class Trace:
     def hours(self) -> np.ndarray:
         """Since the first cycle. Time that runs backwards, as after a restart, counts as none."""
         steps = np.diff(self.times, prepend=self.times[:1])
-        return np.cumsum(np.maximum(steps, 0.0)) / HOUR
+        return np.cumsum(np.maximum(steps, 0.0) / HOUR)
 
     def mode_counts(self) -> dict[str, int]:
         return dict(Counter(self.modes))
