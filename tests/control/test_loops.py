@@ -108,3 +108,15 @@ def test_blind_or_opposed_guards_hold():
         trouble(rig)
         rig.run(5)
         assert rig.tags["a"] == 0 and rig.tags["b"] < 0
+
+
+@pytest.mark.parametrize("data_type", ["Int16", "Float"])
+@pytest.mark.parametrize(("key", "start", "limit"), [("a__high", 2, 0.1), ("a__low", -2, -0.1)])
+def test_rounding_does_not_end_a_walk_back_outside_the_operators_limit(
+    data_type, key, start, limit
+):
+    rig = Rig(types={"a": data_type})
+    rig.d[0] = start
+    rig.put(a=start, **{key: limit})
+    rig.run(6)
+    assert 0 <= rig.tags["a"] / limit <= 1

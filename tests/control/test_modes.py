@@ -177,3 +177,57 @@ def test_a_rival_on_a_slow_plant_clock_gets_three_plant_periods():
     looks = [(7, 0, 0), (8, 0.5, 0.5)] + [(8, t, t) for t in (5, 170, 181)]
     holders = watch(looks, cycle={"period": "1min", "clock": "time"})
     assert holders[2:] == [Holder.OTHER, Holder.OTHER, Holder.SELF]
+
+
+@pytest.mark.parametrize(
+    "other_trouble",
+    [
+        lambda rig: rig.forced.update({"a.working": 12.0}),
+        lambda rig: rig.faults.update({"a.low": "Bad"}),
+    ],
+)
+def test_another_fault_of_a_loop_does_not_hide_that_its_setpoints_differ(other_trouble):
+    rig = Rig()
+    rig.forced["a.working"] = 5.0
+    other_trouble(rig)
+    assert {step.mode for step in rig.run(3)} == {"tracking"}
+    assert not rig.tags["active"]
+
+
+def test_it_also_waits_for_a_loop_that_only_a_guard_moves():
+    rig = Rig(
+        setpoints={"v": {"node": "v", "working": "v.sp", "limits": [0, 9], "max_rate": "1/s"}},
+        guards={"g": {"measurement": "p", "above": 5, "decrease": ["v"]}},
+    )
+    rig.put(v=0.0, v__sp=5.0)
+    assert rig.run(3)[-1].mode == "tracking" and not rig.tags["active"]
+
+
+def test_if_active_cannot_be_cleared_the_shed_falls_back_on_silence():
+    rig = Rig()
+    rig.run(2)
+    rig.deaf.add("active")
+    rig.faults["y1"] = "Bad"
+    assert rig.run(11)[-1].mode == "shed"
+    assert [step.beat is None for step in rig.run(6)] == [False] * 2 + [True] * 4
+    rig.put(enable=0)  # the watchdog has expired
+    assert rig.cycle().beat is not None
+
+
+def test_no_move_goes_ahead_of_a_handshake_that_was_never_sent():
+    rig = Rig()
+    rig.deaf |= {"active", "beat"}
+    rig.cycle()
+    rig.deaf.clear()
+    assert writes(rig.cycle(unsent=True)) == ({}, True, 1)
+    assert rig.cycle().moves
+
+
+def test_with_every_loop_in_local_it_still_advises():
+    rig = Rig(control={"mode": None})
+    rig.put(a__remote=0)
+    assert list(rig.run(2)[-1].advice) == ["b"]
+    rig.put(b__remote=0)
+    step = rig.cycle()
+    assert step.advice == pytest.approx({"a": 0.5, "b": -0.75})
+    assert step.loops["a"].restraint == "in local" and writes(step) == ({}, None, None)

@@ -5,6 +5,7 @@ import pytest
 from selfopt.control.reading import Reading
 from selfopt.control.sensors import Sensors
 from selfopt.control.settings import MeasurementSettings
+from tests.support.rig import Rig
 
 
 def screen(series, **settings):
@@ -54,3 +55,20 @@ def test_age_is_how_long_the_timestamp_has_stood_whatever_its_year():
 def test_the_filter_is_first_order_and_restarts_after_a_bad_value():
     passed = screen([0, 1, 1, math.nan, 5], filter="2s")
     assert passed == pytest.approx([0, 1 - math.exp(-0.5), 1 - math.exp(-1), None, 5])
+
+
+def test_a_spike_read_again_at_the_same_plant_time_is_not_confirmed():
+    rig = Rig(measurements={"y1": {"spike": 5}})
+    rig.run(2)
+    rig.forced["y1"] = 50.0
+    assert all("y1" in step.faults for step in [rig.cycle(), *rig.run(3, gap=0), rig.cycle()])
+
+
+def test_a_measurement_moved_to_another_node_by_a_reload_gives_no_kick():
+    rig = Rig({"ti_seconds": [1e9, 1e9]}, measurements={"y1": {"filter": "3s"}})
+    rig.run(3)
+    rig.put(p=6.0)
+    moved = Rig({"ti_seconds": [1e9, 1e9]}, measurements={"y1": {"filter": "3s", "node": "p"}})
+    rig.controller, rig.state = moved.controller, moved.controller.adopt(rig.state)
+    rig.run(10)
+    assert abs(rig.tags["a"]) < 1e-6

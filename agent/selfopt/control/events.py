@@ -10,7 +10,8 @@ from selfopt.control.modes import Mode, ModeState
 def mode_events(last: ModeState, now: ModeState) -> Iterator[Event]:
     if (last.mode, last.reason) != (now.mode, now.reason):
         alarm = now.mode in (Mode.DISCONNECTED, Mode.SHED) or now.trouble_since is not None
-        yield Event("mode", f"{now.mode}: {now.reason}", alarm)
+        remedy = ". To resume, switch enable off and on" if now.mode is Mode.SHED else ""
+        yield Event("mode", f"{now.mode}: {now.reason}{remedy}", alarm)
 
 
 def sensor_events(last: Mapping[str, str], now: Mapping[str, str]) -> Iterator[Event]:

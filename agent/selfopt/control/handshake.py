@@ -25,7 +25,10 @@ def listen(
     """Read back the handshake. The text says why the DCS cannot be relied on, if so."""
     tags = settings.handshake
     lost_beat = last.beat is not None and usable(readings[tags.heartbeat]) != last.beat
-    lost_active = bool(tags.active and last.active and not usable(readings[tags.active]))
+    lost_active = False
+    if tags.active and last.active is not None:
+        shown = usable(readings[tags.active])
+        lost_active = shown is None or bool(shown) != last.active
     misses = last.misses + 1 if lost_beat or lost_active else 0
     scan = usable(readings[tags.scan_counter]) if tags.scan_counter else None
     memory = HandshakeMemory(
@@ -48,6 +51,7 @@ def listen(
 def answer(
     settings: StepSettings,
     modes: ModeState,
+    heard: HandshakeMemory,
     readings: Mapping[str, Reading],
     data_types: Mapping[str, str],
 ) -> tuple[bool | None, float | None]:
@@ -61,8 +65,9 @@ def answer(
         # While the agent waits to start, a falling flag would only cost the operator the enable.
         elif shown != 0 and (modes.mode is Mode.SHED or not usable(readings[tags.enable])):
             active = False
-    # Silence is the only way to shed without an active tag.
-    silent = modes.mode is Mode.SHED and not modes.rearmed and not tags.active
+    # Silence is the only way to shed without an active tag, or with one that will not clear.
+    stuck = active is False and heard.misses >= settings.control.missed_writes
+    silent = modes.mode is Mode.SHED and not modes.rearmed and (stuck or not tags.active)
     count = usable(readings[tags.heartbeat])
     if silent or count is None:
         return active, None

@@ -38,6 +38,8 @@ class Loop(NamedTuple):
     blocked: str = ""  # why it cannot move at all
     alarm: bool = False
     restraint: str = ""  # why it cannot move freely
+    # It is in remote and its two setpoints differ, so taking it would bump it.
+    differs: bool = False
 
 
 def tolerance(tag: SetpointSettings) -> float:
@@ -74,25 +76,29 @@ def inspect(
     missed_writes: int,
 ) -> Loop:
     stored, u = usable(readings[tag.node]), usable(readings[tag.working or tag.node])
+    found = {key: readings[node] for key, node in tag.nodes().items()}
+    local = "remote" in found and usable(found["remote"]) == 0
+    slack = tolerance(tag)
+    lag_allowed = 2 * period * tag.max_rate if memory.engaged else 0.0
+    lag = 0.0 if local or u is None or stored is None else abs(stored - u)
+    differs = lag > slack + lag_allowed
 
     def blocked(why: str, alarm: bool = True) -> Loop:
-        return Loop(u, stored, tag.limits, tag.limits if u is None else (u, u), why, alarm)
+        room = tag.limits if u is None else (u, u)
+        return Loop(u, stored, tag.limits, room, why, alarm, differs=differs)
 
-    found = {key: readings[node] for key, node in tag.nodes().items()}
-    if "remote" in found and usable(found["remote"]) == 0:
+    if local:
         return blocked(LOCAL, alarm=False)
     for key, reading in found.items():
         if usable(reading) is None:
             return blocked(f"its {key} tag is bad ({why_unusable(reading)})")
     assert u is not None and stored is not None
     low, high = tag.limits
-    slack = tolerance(tag)
     if not low - slack <= u <= high + slack:
         return blocked(f"found outside its limits, {low:g} to {high:g}")
     if memory.misses >= missed_writes:
         return blocked(f"dropped until the next enable: {missed_writes} writes had no effect")
-    lag_allowed = 2 * period * tag.max_rate if memory.engaged else 0.0
-    if abs(stored - u) > slack + lag_allowed:
+    if differs:
         return blocked(NOT_TRACKING)
 
     operator_low = found["low"].value if "low" in found else -math.inf
@@ -130,8 +136,9 @@ def move(
         return None, 0.0
     goal = u if target is None else target + memory.remainder
     # Rate-limited from both setpoints, in case the working one lags.
-    low = max(max(u, stored) - max_move, tag.limits[0], min(u, loop.room[0]))
-    high = min(min(u, stored) + max_move, tag.limits[1], max(u, loop.room[1]))
+    lowest, highest = max(u, stored) - max_move, min(u, stored) + max_move
+    low = max(lowest, tag.limits[0], min(u, loop.room[0]))
+    high = min(highest, tag.limits[1], max(u, loop.room[1]))
     if low > high:
         return None, 0.0
     goal = _clip(_clip(goal, *loop.room), low, high)
@@ -140,6 +147,11 @@ def move(
     value = representable(goal, low, high, data_type)
     if value is None:
         return None, 0.0
+    if loop.limits[0] <= goal <= loop.limits[1] and not loop.limits[0] <= value <= loop.limits[1]:
+        # The type cannot hold the limit at which a walk back ends, so end just inside it.
+        low, high = max(lowest, loop.limits[0]), min(highest, loop.limits[1])
+        if (inside := representable(goal, low, high, data_type)) is not None:
+            value = inside
     return (None if value == u else value), goal - value
 
 

@@ -23,6 +23,7 @@ class Track(NamedTuple):
     jumps: int
     filtered: float | None
     seen: float
+    node: str  # a reload may give the measurement another
 
 
 class Screened(NamedTuple):
@@ -75,8 +76,9 @@ class Sensors:
 def _follow(
     tag: MeasurementSettings, last: Track | None, value: float, stamp: float | None, time: float
 ) -> tuple[Track, str]:
-    last = last or Track(value, time, stamp, None, value, 0, None, time)
-    jumps = _count_jumps(tag, last, value)
+    if last is None or last.node != tag.node:
+        last = Track(value, time, stamp, None, value, 0, None, time, tag.node)
+    jumps = _count_jumps(tag, last, value, time)
     filtered = value
     if tag.filter and last.filtered is not None:
         kept = math.exp(-(time - last.seen) / tag.filter)
@@ -90,16 +92,17 @@ def _follow(
         jumps=jumps,
         filtered=filtered,
         seen=time,
+        node=tag.node,
     )
     return track, f"jumped by more than {tag.spike:g}" if jumps else _staleness(tag, track)
 
 
-def _count_jumps(tag: MeasurementSettings, last: Track, value: float) -> int:
+def _count_jumps(tag: MeasurementSettings, last: Track, value: float, time: float) -> int:
     """How many results in a row have agreed on a value far from the last accepted one."""
     if tag.spike is None or abs(value - last.accepted) <= tag.spike:
         return 0
-    if tag.updates_every and value == last.value:
-        return last.jumps  # an analyser holding its result does not confirm it
+    if value == last.value and (tag.updates_every or time == last.seen):
+        return last.jumps  # a result that is only read again does not confirm itself
     jumps = last.jumps + 1 if abs(value - last.value) <= tag.spike else 1
     return jumps if jumps < SPIKE_RESULTS else 0
 

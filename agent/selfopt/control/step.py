@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from selfopt.control import events, handshake, loops, modes
-from selfopt.control.guards import apply_guards
+from selfopt.control.guards import Demand, apply_guards
 from selfopt.control.handshake import HandshakeMemory
 from selfopt.control.law import Event, Law, Past, Proposal, Situation
 from selfopt.control.loops import Loop, LoopMemory
@@ -67,7 +67,7 @@ class Controller:
         advisory = settings.control.mode == "advisory"
         # The cycle that takes the loops moves nothing: the DCS must first see the handshake.
         span = min(gap, MAX_PERIODS * settings.cycle.period)
-        if not (advisory or state.modes.has_loops):
+        if not (advisory or (state.modes.has_loops and not sample.unsent)):
             span = 0.0
         max_move = {name: tag.max_rate * span for name, tag in settings.setpoints.items()}
 
@@ -81,18 +81,13 @@ class Controller:
         )
         enable = usable(readings[settings.handshake.enable])
         memories = self._read_back(state, sample, readings, enabled=enable != 0)
-        found = {
-            name: loops.inspect(
-                tag,
-                memories[name],
-                readings,
-                demands.get(name),
-                max_move[name],
-                settings.cycle.period,
-                settings.control.missed_writes,
-            )
-            for name, tag in settings.setpoints.items()
-        }
+        found = self._inspect(memories, readings, demands, max_move)
+        if advisory and all(found[name].blocked == loops.LOCAL for name in self.law.inputs):
+            # So they usually are until the advice has been believed: advise as though in remote.
+            remote = {tag.remote: Reading(1) for tag in settings.setpoints.values() if tag.remote}
+            as_if = self._inspect(memories, {**readings, **remote}, demands, max_move)
+            for name in self.law.inputs:
+                found[name] = as_if[name]._replace(restraint=as_if[name].restraint or loops.LOCAL)
         loop_trouble, not_ready, idle = _judge(found, self.law.inputs)
         conditions = Conditions(
             time=time,
@@ -124,7 +119,7 @@ class Controller:
             )
         active, beat = None, None
         if not (advisory or sample.standby):
-            active, beat = handshake.answer(settings, mode, readings, sample.data_types)
+            active, beat = handshake.answer(settings, mode, heard, readings, sample.data_types)
 
         happened: tuple[Event, ...] = (
             *events.sensor_events(state.faults, faults),
@@ -170,6 +165,27 @@ class Controller:
                 memory = memory._replace(sent=None)
             memories[name] = loops.read_back(tag, memory, readings)
         return memories
+
+    def _inspect(
+        self,
+        memories: Mapping[str, LoopMemory],
+        readings: Mapping[str, Reading],
+        demands: Mapping[str, Demand],
+        max_move: Mapping[str, float],
+    ) -> dict[str, Loop]:
+        settings = self.settings
+        return {
+            name: loops.inspect(
+                tag,
+                memories[name],
+                readings,
+                demands.get(name),
+                max_move[name],
+                settings.cycle.period,
+                settings.control.missed_writes,
+            )
+            for name, tag in settings.setpoints.items()
+        }
 
     def _consult(
         self,
@@ -256,7 +272,7 @@ def _judge(found: Mapping[str, Loop], inputs: tuple[str, ...]) -> tuple[str, str
     """The loops' share of the conditions: trouble, not ready, idle."""
     blocked = {name: found[name].blocked for name in inputs if found[name].blocked}
     faults = [f"{name}: {why}" for name, why in blocked.items() if why != loops.LOCAL]
-    not_ready = [f"{name}: {why}" for name, why in blocked.items() if why == loops.NOT_TRACKING]
+    not_ready = [f"{name}: {loops.NOT_TRACKING}" for name, loop in found.items() if loop.differs]
     stuck = len(blocked) == len(inputs)
     return (
         "; ".join(faults) if stuck else "",
