@@ -22,7 +22,7 @@ from selfopt.runtime.status import Status
 
 # Wall seconds between attempts to connect: doubling, so as not to use up a server's sessions.
 FIRST_BACK_OFF, LONGEST_BACK_OFF = 0.1, 10.0
-# Connecting takes several requests, each of which may use its whole time-out.
+# The most requests between two signs of life. Each may use its whole time-out.
 TIMEOUTS_PER_ATTEMPT = 6
 
 
@@ -121,8 +121,13 @@ class Agent:
                 failures.append(str(error))  # it worked before, so it may again
         raise LinkError("; ".join(failures))
 
+    async def _link_to(self, setup: Setup, endpoint: str) -> Link:
+        return await OpcUaLink.connect(
+            setup.file.plant, setup.reads, setup.writes, endpoint, self.status.mark_alive
+        )
+
     async def _open(self, setup: Setup, endpoint: str) -> Link:
-        link = await OpcUaLink.connect(setup.file.plant, setup.reads, setup.writes, endpoint)
+        link = await self._link_to(setup, endpoint)
         if faults := node_faults(setup.file, link.nodes):
             # Once running, a missing measurement is a bad one, and a fallback may do without it.
             if self._has_connected and all(key.startswith("measurements.") for key in faults):
@@ -157,6 +162,13 @@ class Agent:
                     await connection.link.close()
                     connection = self._begin(new_link)
             await self._hand_back(connection)
+        except SelfoptError:
+            raise
+        except Exception as error:
+            text = f"stopping on an internal error; please report it: {error!r}"
+            self._cycle.announce(Event("stop", text, alarm=True))
+            await self._hand_back(connection)
+            raise
         finally:
             self._custody = connection.custody
             status.endpoint, status.nodes = "", {}
@@ -185,18 +197,17 @@ class Agent:
             if (new.reads, new.writes) != (old.reads, old.writes):
                 if connection is None:
                     raise LinkError("its new tags cannot be checked without a connection")
-                link = await OpcUaLink.connect(
-                    new.file.plant, new.reads, new.writes, connection.link.endpoint
-                )
+                link = await self._link_to(new, connection.link.endpoint)
             checked = link or (connection.link if connection else None)
             if checked and (faults := node_faults(new.file, checked.nodes)):
                 raise BadInput("; ".join(describe_faults(new.file, faults)))
             self._cycle.adopt(new)
-        except SelfoptError as error:
+        except Exception as error:  # whatever the new files do, the old ones still work
             if link is not None:
                 await link.close()
             self.status.reloads["refused"] += 1
-            text = f"the new files are refused, and the old settings stay: {error}"
+            why = str(error) if isinstance(error, SelfoptError) else repr(error)
+            text = f"the new files are refused, and the old settings stay: {why}"
             self._cycle.announce(Event("reload", text, alarm=True))
             return None
         self.status.reloads["loaded"] += 1

@@ -11,6 +11,7 @@ from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.errors import SelfoptError
+from selfopt.files.quantities import format_duration
 from selfopt.runtime.cycle import Cycle
 from selfopt.runtime.link import Link, LinkError, Result
 from selfopt.runtime.status import Status
@@ -72,15 +73,21 @@ class Connection:
     async def watch(self, stopping: asyncio.Event, may_wait: bool) -> None:
         """Look at the heartbeat until it is clear whether another agent is beating."""
         file = self._status.setup.file
+        announced = False
         while self._may_write and not stopping.is_set():
-            await self._read()
+            readings, _ = await self._read()
             if self.custody.holder is Holder.OTHER and not may_wait:
                 raise AnotherAgent(
                     f"another agent has these loops: the heartbeat {file.handshake.heartbeat} is "
                     "moving. Stop it, or set handshake.standby = true to wait for it."
                 )
-            if self.custody.holder is not Holder.UNKNOWN or self.custody.seen is None:
+            blind = usable(readings[file.handshake.heartbeat]) is None
+            if self.custody.holder is not Holder.UNKNOWN or blind:
                 return
+            if not announced:
+                announced, span = True, format_duration(file.watch)
+                text = f"watching the heartbeat for {span}, in case another agent has the loops"
+                self._cycle.announce(Event("link", text))
             await asyncio.sleep(min(file.watch / LOOKS_PER_WATCH, 0.5))
 
     async def tick(self) -> None:
@@ -118,10 +125,15 @@ class Connection:
             standby = "standby: another agent has the loops"
         elif self._may_write and self.custody.holder is Holder.UNKNOWN:
             standby = "the heartbeat has not yet been seen to be free"
+            beat = readings[self._status.setup.file.handshake.heartbeat]
+            if usable(beat) is None:
+                standby = f"the heartbeat tag is bad ({why_unusable(beat)}), and may be another's"
         sample = Sample(now, readings, self._data_types, standby=standby)
-        decision, self._beat_landed = await self._cycle.run(self.link, sample, began)
+        decision, result = await self._cycle.run(self.link, sample, began)
+        self._beat_landed = result is Result.GOOD
         self.beats_in_a_row = 0 if decision.beat is None else self.beats_in_a_row + 1
-        if decision.beat is not None:
+        # A beat that never left must not pass for this agent's when another sends the same.
+        if result in (Result.GOOD, Result.UNKNOWN):
             self.custody = self.custody._replace(sent=decision.beat)
         self._cycled_at = time.monotonic()
 

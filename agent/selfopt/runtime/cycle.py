@@ -4,19 +4,23 @@ import logging
 import time
 from collections.abc import Mapping
 
+from selfopt.control.custody import RIVAL_PERIODS
 from selfopt.control.law import Event, Past
 from selfopt.control.modes import Mode
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import usable
+from selfopt.files.quantities import format_duration
 from selfopt.runtime.jobs import Worker
 from selfopt.runtime.journal.recall import recall_past, standing_shed
 from selfopt.runtime.journal.writer import Journal, JournalFault
-from selfopt.runtime.link import Link, Outcome, Result
+from selfopt.runtime.link import Link, LinkError, Outcome, Result
 from selfopt.runtime.setup import Setup
 from selfopt.runtime.status import Status
 
 log = logging.getLogger("selfopt")
 UNSENT = "unsent"
+# Wall seconds. A read younger than this is never repeated, however short the period.
+ALWAYS_FRESH = 0.2
 
 
 class Cycle:
@@ -26,6 +30,7 @@ class Cycle:
         self._journal, self._status = journal, status
         self.worker = Worker()
         self._unsent = False
+        self._withheld_for = ""
         self._refusals: dict[str, str] = {}
         with journal.reading() as reader:
             shed_for = standing_shed(reader)
@@ -47,8 +52,8 @@ class Cycle:
         if (self.state.modes.mode, self.state.modes.reason) != (Mode.DISCONNECTED, why):
             self._decide(Sample(now, None, fault=why))
 
-    async def run(self, link: Link, sample: Sample, began: float) -> tuple[Decision, bool]:
-        """The decision, and whether its beat landed. `began` is when the read was sent."""
+    async def run(self, link: Link, sample: Sample, began: float) -> tuple[Decision, Result | None]:
+        """The decision, and its beat's result if sent. `began` is when the read was sent."""
         status, file = self._status, self._status.setup.file
         # An answer is kept until the law can run and take it.
         solved = None if sample.time == self.state.time else self.worker.collect()
@@ -65,16 +70,15 @@ class Cycle:
             handshake[file.handshake.heartbeat] = decision.beat
 
         outcomes: dict[str, Outcome] = {}
-        late = time.monotonic() - began > (file.cycle.deadline or file.plant.timeout)
-        self._unsent = late or number is None
-        if late and (moves or handshake):
-            status.missed_cycles += 1
-            self.announce(Event("cycle", "a cycle passed its deadline and wrote nothing", True))
-        elif not late:
+        stale = ""
+        if moves or handshake:
+            stale = await self._staleness(link, sample, decision, began)
+            self._note_withheld(stale)
+        self._unsent = bool(stale) or number is None
+        if not stale:
             if moves and number is not None:
                 outcomes |= await link.write(moves)
-            # A beat says that all is well, which is not known after a lost answer.
-            if handshake and all(o.result is not Result.UNKNOWN for o in outcomes.values()):
+            if handshake and not link.broken:
                 outcomes |= await link.write(handshake)
         self._account(decision, number, outcomes)
 
@@ -85,7 +89,39 @@ class Cycle:
         for listener in status.on_cycle:
             listener(time.monotonic() - began)
         beat = outcomes.get(file.handshake.heartbeat)
-        return decision, beat is not None and beat.result is Result.GOOD
+        return decision, None if beat is None else beat.result
+
+    async def _staleness(self, link: Link, sample: Sample, decision: Decision, began: float) -> str:
+        """Why the read no longer justifies the writes; empty if it does."""
+        file = self._status.setup.file
+        deadline = file.cycle.deadline or file.plant.timeout
+        # In a longer stall, a standby may have taken over or the operator stepped in.
+        fresh_for = max(min(file.cycle.period, file.watch / RIVAL_PERIODS), ALWAYS_FRESH)
+        if sample.readings and fresh_for < time.monotonic() - began <= deadline:
+            try:
+                again = await link.read()
+            except LinkError:  # the next read raises it again
+                return "the connection failed"
+            nodes: list[str | None] = [file.handshake.heartbeat, file.handshake.enable]
+            for name in decision.moves:
+                nodes += file.setpoints[name].node, file.setpoints[name].remote
+            for node in filter(None, nodes):
+                if usable(again[node]) != usable(sample.readings[node]):
+                    return f"it was slow, and {node} changed meanwhile"
+        if time.monotonic() - began > deadline:
+            return (
+                f"it took over {format_duration(deadline)}. If this lasts, check the load on the "
+                "server and on this machine, or raise cycle.deadline"
+            )
+        return ""
+
+    def _note_withheld(self, why: str) -> None:
+        """One alarm for a run of cycles with the same cause."""
+        self._status.missed_cycles += bool(why)
+        if why != self._withheld_for:
+            self._withheld_for = why
+            text = f"a cycle wrote nothing: {why}" if why else "cycles are on time again"
+            self.announce(Event("cycle", text, alarm=bool(why)))
 
     def _decide(self, sample: Sample) -> tuple[Decision, int | None]:
         """The step's decision, and its number in the journal if it could be recorded."""

@@ -47,6 +47,10 @@ class Link(Protocol):
     @property
     def nodes(self) -> Mapping[str, NodeInfo]: ...
 
+    @property
+    def broken(self) -> bool:
+        """It sends nothing more, and the next read raises."""
+
     async def read(self) -> Mapping[str, Reading]:
         """Every node at once. Raises `LinkError`, also when the server is not fit for service."""
 

@@ -75,6 +75,7 @@ async def _built_in_type(server: ServerView, declared: ua.NodeId | None) -> str:
             break
         if declared in _BASE_TYPES:
             return _BASE_TYPES[declared]
+        server.on_request()
         try:
             parents = await server.client.get_node(declared).get_references(
                 ObjectIds.HasSubtype, ua.BrowseDirection.Inverse

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 from asyncua import ua
@@ -66,16 +66,21 @@ class OpcUaLink:
         reads: Sequence[str],
         writes: Sequence[str],
         endpoint: str | None = None,
+        on_progress: Callable[[], None] = lambda: None,
     ) -> Self:
-        """`read` returns the nodes of both lists; `write` takes only those of `writes`."""
+        """`read` returns the nodes of both lists; `write` takes only those of `writes`.
+
+        While it connects, at most six requests go by between two calls of `on_progress`.
+        """
         endpoint = endpoint or settings.endpoint
         try:
             names = {text: parse_node_id(text, settings.namespace) for text in (*reads, *writes)}
         except ValueError as error:
             raise BadInput(str(error)) from None
-        client = await connect_client(settings, endpoint)
+        client = await connect_client(settings, endpoint, on_progress)
         try:
-            link = cls(settings, endpoint, await ServerView.survey(client, settings), names, writes)
+            server = await ServerView.survey(client, settings, on_progress)
+            link = cls(settings, endpoint, server, names, writes)
             link._check_health(await link._server.read(link._items[-len(_HEALTH) :]))
             await link._describe()
         except BaseException as error:
@@ -83,7 +88,12 @@ class OpcUaLink:
             if isinstance(error, LinkError) or not isinstance(error, Exception):
                 raise
             raise LinkError(f"{endpoint}: {explain(error, settings.timeout)}.") from error
+        server.on_request = lambda: None
         return link
+
+    @property
+    def broken(self) -> bool:
+        return bool(self._failure)
 
     async def read(self) -> Mapping[str, Reading]:
         if self._failure:
@@ -132,8 +142,9 @@ class OpcUaLink:
         state, level, namespaces = results
         if reason := unfitness(state, level, self._settings.min_service_level):
             raise self._fail(reason)
-        known = self._server.namespaces
-        if (good_value(namespaces) or [])[: len(known)] != known:
+        known, found = self._server.namespaces, good_value(namespaces) or []
+        # A namespace added at the end moves no other, but may hold a tag that was missing.
+        if (found if self._unresolved else found[: len(known)]) != known:
             raise self._fail("the server's namespaces have changed, so the tags must be found anew")
 
     def _fail(self, reason: str) -> LinkError:

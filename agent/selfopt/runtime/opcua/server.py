@@ -64,10 +64,14 @@ class ServerView:
         self.namespaces: list[str] = []
         self._chosen_limit = settings.max_nodes_per_request
         self._limits: dict[str, int] = {}
+        self.on_request: Callable[[], None] = lambda: None
 
     @classmethod
-    async def survey(cls, client: Client, settings: PlantSettings) -> Self:
+    async def survey(
+        cls, client: Client, settings: PlantSettings, on_request: Callable[[], None] = lambda: None
+    ) -> Self:
         view = cls(client, settings)
+        view.on_request = on_request
         services = ("Read", "Write", "Browse", "TranslateBrowsePathsToNodeIds")
         nodes = [NAMESPACES, *(standard_node(_LIMIT + service) for service in services)]
         namespaces, *limits = map(good_value, await view.read(list(map(item_to_read, nodes))))
@@ -104,6 +108,7 @@ class ServerView:
         """For requests that change nothing. One at a time: a limit may span all open requests."""
         answers: list[Answer] = []
         while batch := items[len(answers) : len(answers) + self.limit(service)]:
+            self.on_request()
             try:
                 results = await ask(batch) or []
             except UaStatusCodeError as error:

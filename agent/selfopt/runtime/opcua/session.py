@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
 
@@ -46,11 +46,13 @@ async def open_session(
         await close_client(client)
 
 
-async def connect_client(settings: PlantSettings, endpoint: str) -> Client:
+async def connect_client(
+    settings: PlantSettings, endpoint: str, on_progress: Callable[[], None] = lambda: None
+) -> Client:
     """Raises `BadInput` for a fault on this machine, otherwise `LinkError`."""
     task = asyncio.current_task()
     cancellations = task.cancelling() if task else 0
-    client = await _connect(settings, endpoint)
+    client = await _connect(settings, endpoint, on_progress)
     # Python 3.11's wait_for loses a cancellation that comes just as the socket opens.
     if task and task.cancelling() > cancellations:
         await close_client(client)
@@ -58,13 +60,16 @@ async def connect_client(settings: PlantSettings, endpoint: str) -> Client:
     return client
 
 
-async def _connect(settings: PlantSettings, endpoint: str) -> Client:
+async def _connect(
+    settings: PlantSettings, endpoint: str, on_progress: Callable[[], None]
+) -> Client:
     credentials = load_credentials(settings, endpoint)
     offers = await discover(endpoint, settings.timeout)
     offer = _choose(offers, settings, endpoint)
     server = credentials.trust and _trusted_certificate(offer, credentials.trust, endpoint)
 
     def prepared_client() -> Client:
+        on_progress()
         client = _new_client(endpoint, settings.timeout)
         if credentials.application and server:
             _secure(client, settings, credentials.application, server)
