@@ -1,6 +1,9 @@
 import csv
+import os
 import sqlite3
+import tempfile
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -118,11 +121,41 @@ async def test_a_full_disk_stops_the_moves_until_there_is_room(tmp_path, caplog)
     assert "No move is made until it can" in caplog.text
 
 
-async def test_a_deleted_journal_stops_the_moves(tmp_path):
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda path: path.unlink(),
+        lambda path: path.with_name("journal.db-wal").unlink(),
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(b"\xff" * 8192),
+    ],
+    ids=["deleted", "log deleted", "emptied", "overwritten"],
+)
+async def test_a_journal_that_is_destroyed_in_use_stops_the_moves(tmp_path, spoil):
     async with MockDcs() as dcs, running_agent(tmp_path, dcs.endpoint) as run:
         await run.moves()
-        (tmp_path / "journal.db").unlink()
-        await run.reaches("holding", "cannot be written")
+        spoil(tmp_path / "journal.db")
+        await run.cycles(3)
+        assert run.status.decision.mode == "holding"
+        assert "restart the agent" in run.status.decision.reason
+
+
+def test_the_log_of_an_emptied_journal_is_not_thrown_away(tmp_path):
+    setup, path = fill(tmp_path, 1)
+    path.write_bytes(b"")
+    log = path.with_name("journal.db-wal")
+    log.write_bytes(b"the last moves before a kill")
+    with pytest.raises(BadInput, match="damaged"):
+        Journal(setup.file.journal)
+    assert log.exists()
+
+
+def test_a_link_to_the_journal_does_not_get_round_its_lock(tmp_path):
+    setup, path = fill(tmp_path, 1)
+    (tmp_path / "link.db").symlink_to(path)
+    linked = setup.file.journal.model_copy(update={"path": tmp_path / "link.db"})
+    with closing(Journal(setup.file.journal)), pytest.raises(JournalFault, match="another agent"):
+        Journal(linked)
 
 
 def test_export_keeps_numbers_exact_and_text_as_text(tmp_path):
@@ -143,3 +176,40 @@ def test_export_keeps_numbers_exact_and_text_as_text(tmp_path):
     )
     assert float(cycles[1]["u c"]) == -1
     assert "is a journal" in refusal("export", path, "--out", path)
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "DELETE FROM configurations",
+        "UPDATE cycles SET detail = x'7bff7d'",
+        """UPDATE configurations SET nodes = replace(nodes, 's=u', 's=v')""",
+    ],
+)
+def test_damage_that_sqlite_cannot_see_gets_a_message_too(tmp_path, statement):
+    setup, path = fill(tmp_path, 5)
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute(statement)
+    with pytest.raises(BadInput, match="damaged"):
+        replay_journal(setup, path)
+
+
+@pytest.mark.skipif(not hasattr(os, "seteuid"), reason="needs POSIX permissions")
+def test_a_reader_needs_no_right_to_write_and_is_told_of_the_right_it_lacks():
+    with tempfile.TemporaryDirectory() as name:  # pytest's own folder is closed to other users
+        _, path = fill(Path(name), 5)
+        user = os.geteuid()
+
+        def extent(mode):
+            path.chmod(mode)
+            os.seteuid(user or 65534)  # root may do anything
+            try:
+                with read_journal(path) as journal:
+                    return journal.extent()
+            finally:
+                os.seteuid(user)
+
+        path.parent.chmod(0o555)
+        assert extent(0o444) == (1, 5)
+        with pytest.raises(BadInput, match="permission"):
+            extent(0o000)

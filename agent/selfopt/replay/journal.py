@@ -15,6 +15,7 @@ from selfopt.replay.what_if import what_if
 from selfopt.runtime.agent_file import Strategy
 from selfopt.runtime.journal.reader import JournalReader, RecordedCycle, Span, read_journal
 from selfopt.runtime.journal.recall import recall_past
+from selfopt.runtime.journal.schema import damaged
 from selfopt.runtime.setup import Setup, build_controller
 
 
@@ -60,6 +61,8 @@ def _reproduce(setup: Setup, journal: JournalReader, path: Path) -> Replay:
 
 def _recorded_controller(setup: Setup, span: Span, path: Path) -> Controller:
     strategy = validate(span.strategy, Strategy, setup.path)
+    if absent := [node for _, node in strategy.named_nodes() if node not in span.nodes]:
+        raise damaged(path, f"its settings name {absent[0]}, which it has not recorded")
     model, own = (file.isope and file.isope.model for file in (strategy, setup.file))
     if model and model != own:  # a data file must never choose the code that runs
         raise BadInput(

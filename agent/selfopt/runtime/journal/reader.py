@@ -1,6 +1,7 @@
 """Reading a journal, also while its agent runs. Nothing here changes it."""
 
 import json
+import os
 import sqlite3
 import struct
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
 from selfopt.errors import BadInput
 from selfopt.runtime.journal import schema
+
+_EFFECTIVE_IDS = os.access in os.supports_effective_ids
+_NO_ACCESS = ("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_PERM")
 
 
 @dataclass(frozen=True)
@@ -94,12 +98,15 @@ class JournalReader:
 
     def span(self, span_id: int) -> Span:
         if span_id not in self._spans:
-            *plain, strategy, design, nodes, types = self._database.execute(
+            row = self._database.execute(
                 "SELECT s.id, cause, first_cycle, shed_for, configuration_hash, design_hash, "
                 "strategy, design, nodes, data_types "
                 "FROM spans s JOIN configurations c ON c.id = s.configuration WHERE s.id = ?",
                 (span_id,),
             ).fetchone()
+            if row is None:
+                raise sqlite3.DatabaseError("the settings of some cycles are missing")
+            *plain, strategy, design, nodes, types = row
             fields = (*plain, json.loads(strategy), design, json.loads(nodes), json.loads(types))
             self._spans[span_id] = Span(*fields)
         return self._spans[span_id]
@@ -153,7 +160,12 @@ def _order(newest: int | None) -> str:
 
 
 def connect_read_only(path: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, isolation_level=None)
+    # SQLite would create a log and its index. Without a log no agent runs, and neither is needed.
+    at_rest = not schema.beside(path, "-wal").exists()
+    options = "mode=ro"
+    if at_rest and not os.access(path.resolve().parent, os.W_OK, effective_ids=_EFFECTIVE_IDS):
+        options += "&immutable=1"
+    return sqlite3.connect(f"{path.resolve().as_uri()}?{options}", uri=True, isolation_level=None)
 
 
 @contextmanager
@@ -166,5 +178,10 @@ def read_journal(path: Path) -> Iterator[JournalReader]:
             database.execute("BEGIN")
             schema.check_identity(database, path)
             yield JournalReader(database)
-    except (sqlite3.Error, json.JSONDecodeError, struct.error) as error:
+    except schema.SIGNS_OF_DAMAGE as error:
+        if getattr(error, "sqlite_errorname", "").startswith(_NO_ACCESS):
+            raise BadInput(
+                f"{path}: cannot be opened ({error}). Check your permission to read it "
+                "and its -wal and -shm files, or work on a copy of all three."
+            ) from error
         raise schema.damaged(path, error) from error

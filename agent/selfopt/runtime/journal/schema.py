@@ -1,12 +1,17 @@
 """The journal's tables, and telling a journal from any other file."""
 
+import json
 import sqlite3
+import struct
 from pathlib import Path
 
 from selfopt.errors import BadInput
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"SOPT")
+SQLITE_HEADER = b"SQLite format 3\0"
+# What reading a damaged journal raises.
+SIGNS_OF_DAMAGE = (sqlite3.Error, json.JSONDecodeError, UnicodeDecodeError, struct.error)
 
 # `wall` is seconds since 1970. `time` is the control step's: the plant's clock, or a steady one.
 TABLES = f"""
@@ -65,9 +70,14 @@ COMMIT;
 def is_sqlite(path: Path) -> bool:
     try:
         with path.open("rb") as file:
-            return file.read(16) == b"SQLite format 3\0"
+            return file.read(len(SQLITE_HEADER)) == SQLITE_HEADER
     except OSError:
         return False
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """A file that goes with the journal. As for SQLite, it lies beside a link's target."""
+    return Path(f"{path.resolve()}{suffix}")
 
 
 def is_blank(database: sqlite3.Connection) -> bool:

@@ -35,8 +35,13 @@ class Journal:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 opened.enter_context(closing(_lock(path)))
                 _verify(path)
+                if not path.exists():
+                    path.touch(0o644)
+                # Closed after the database: closing any descriptor drops SQLite's locks.
+                self._file = opened.enter_context(path.open("rb", buffering=0))
                 self._database = opened.enter_context(closing(_open(settings)))
-                self._inode = path.stat().st_ino
+                files = (path, schema.beside(path, "-wal"))
+                self._inodes = {file: file.stat().st_ino for file in files}
                 self._opened = opened.pop_all()
         except (sqlite3.Error, OSError) as error:
             raise JournalFault(
@@ -55,7 +60,7 @@ class Journal:
     def reading(self) -> Iterator[JournalReader]:
         try:
             yield JournalReader(self._database)
-        except (sqlite3.Error, json.JSONDecodeError, struct.error) as error:
+        except schema.SIGNS_OF_DAMAGE as error:
             raise schema.damaged(self._path, error) from error
 
     def configure(self, setup: Setup, cause: str, shed_for: str) -> None:
@@ -112,14 +117,25 @@ class Journal:
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         try:
-            # SQLite would go on writing to a file that has been deleted.
-            if self._path.stat().st_ino != self._inode:
-                raise OSError("the file has been replaced; restart the agent")
+            self._check_files()
             with self._database:
                 self._database.execute("BEGIN IMMEDIATE")
                 yield self._database
         except (sqlite3.Error, OSError) as error:
             raise JournalFault(f"the journal {self._path} cannot be written: {error}") from error
+
+    def _check_files(self) -> None:
+        """SQLite would go on writing, to no avail, after its files were deleted or overwritten."""
+        for file, inode in self._inodes.items():
+            try:
+                same = file.stat().st_ino == inode
+            except FileNotFoundError:
+                same = False
+            if not same:
+                raise OSError(f"{file.name} was deleted or replaced; restart the agent")
+        self._file.seek(0)
+        if self._file.read(len(schema.SQLITE_HEADER)) != schema.SQLITE_HEADER:
+            raise OSError("it was emptied or overwritten; move it aside and restart the agent")
 
     def _begin_span(self, cause: str, data_types: Mapping[str, str]) -> int:
         setup = self._setup
@@ -182,7 +198,7 @@ class Journal:
 
 def _lock(path: Path) -> sqlite3.Connection:
     """One agent per journal. SQLite's lock works on every system, and dies with its process."""
-    lock = sqlite3.connect(f"{path}.lock", timeout=0, isolation_level=None)
+    lock = sqlite3.connect(schema.beside(path, ".lock"), timeout=0, isolation_level=None)
     try:
         lock.execute("PRAGMA journal_mode = OFF")
         lock.execute("BEGIN EXCLUSIVE")
@@ -199,10 +215,14 @@ def _lock(path: Path) -> sqlite3.Connection:
 
 def _verify(path: Path) -> None:
     """Read-only, so that a file that is not ours, or is damaged, stays exactly as it is."""
-    if not path.exists() or (path.is_file() and path.stat().st_size == 0):
+    if not path.exists():
         return
     if not path.is_file():
         raise BadInput(f"{path}: is not a file. Correct journal.path.")
+    log = schema.beside(path, "-wal")
+    # SQLite would delete the log of an empty file, and with it the last cycles.
+    if path.stat().st_size == 0 and not (log.exists() and log.stat().st_size):
+        return
     if not schema.is_sqlite(path):
         raise schema.damaged(path, "it has no SQLite header")
     try:
@@ -212,7 +232,7 @@ def _verify(path: Path) -> None:
             (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
     except sqlite3.OperationalError:
         raise  # a full disk or a missing permission is no damage
-    except sqlite3.DatabaseError as error:
+    except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
         raise schema.damaged(path, error) from error
     if verdict != "ok":
         raise schema.damaged(path, " ".join(verdict.split()))
