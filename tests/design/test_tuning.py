@@ -112,3 +112,10 @@ def test_without_dynamics_the_gains_are_cautious_and_say_so(tmp_path):
     result = design(make_study(tmp_path, changes=SHORT))
     assert result.design.provenance["tuning"]["source"] == "cautious"
     assert "cautious guess" in result.design.provenance["warnings"][0]
+
+
+def test_a_cycle_far_quicker_than_the_plant_still_gets_simc(tmp_path):
+    extra = '[tuning]\nperiod = "1s"\nresponses.u = { lag = "90min", delay = "10min" }'
+    result = design(make_study(tmp_path, extra=extra))
+    assert result.warnings == []
+    assert result.design.kc == pytest.approx([0.9], rel=0.01)  # lag / (lag + delay)

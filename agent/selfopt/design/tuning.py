@@ -42,7 +42,7 @@ class LoopCheck:
 
 @dataclass(frozen=True)
 class Tuning:
-    source: Literal["dynamics", "responses", "cautious"]
+    source: Literal["dynamics", "responses", "record", "cautious"]
     kc: Array
     ti: Array  # seconds
     fits: tuple[FirstOrder, ...] = ()
@@ -76,7 +76,7 @@ def tune(reference: Reference, policies: list[Policy], wrap: Wrapper | None = No
     warning = (
         f"The study gives no dynamics, so the gains are a cautious guess (kc = {CAUTIOUS_KC}, "
         f"ti = {CAUTIOUS_TI / 3600:g} h) for a plant that settles within a few hours. Add a "
-        "[tuning] table before the agent goes active."
+        "[tuning] table, or run `selfopt tune` on a step test, before the agent goes active."
     )
     ones = np.ones(len(reference.free))
     return [Tuning("cautious", CAUTIOUS_KC * ones, CAUTIOUS_TI * ones, warnings=(warning,))] * len(
@@ -92,14 +92,25 @@ def check_responses(reference: Reference) -> None:
         )
 
 
+def check_times(fits: list[FirstOrder], cycle: float | None, wanted: float | None) -> Array:
+    """The samples of a step response for `checked_gains`. The first is the cycle that it checks."""
+    slowest = max(fit.lag + fit.delay for fit in fits)
+    # A much quicker cycle would use up the check's samples before the loops had settled.
+    period = max(cycle or slowest / 50, max(slowest, wanted or 0.0) / 200) or 1.0
+    return period * np.arange(1.0, max(round(8 * slowest / period), 10) + 1)
+
+
+def is_about_tuning(warning: str) -> bool:
+    """Whether a warning of this module's lapses once the design is tuned anew."""
+    return any(part in warning for part in ("a cautious guess", "the step test of", _UNSETTLED))
+
+
 def _from_responses(reference: Reference, slowdown: float) -> Tuning:
     settings = reference.study.tuning
     entered = [settings.responses[name] for name in reference.free_names]
     fits = [FirstOrder(entry.gain, entry.lag, entry.delay) for entry in entered]
-    slowest = max(fit.lag + fit.delay for fit in fits)
-    period = settings.period or slowest / 50 or 1.0
-    samples = min(max(round(8 * slowest / period), 10), _LONGEST_CHECK)
-    seconds = period * np.arange(1, samples + 1)
+    seconds = check_times(fits, settings.period, settings.closed_loop_time)
+    period = float(seconds[0])
     responses = np.array([fit.step_response(seconds) for fit in fits]).T[:, :, None] * np.eye(
         len(fits)
     )

@@ -1,0 +1,201 @@
+"""`selfopt tune` on records of plants whose responses are known."""
+
+import json
+
+import numpy as np
+import pytest
+
+from selfopt.design.steps.retune import retune
+from selfopt.errors import BadInput, SelfoptError
+from selfopt.files.design import Design, load_design
+from selfopt.history import read_history
+from selfopt_sim.plants.tep import dynamics, steady_state
+from tests.support.commands import CONFIG, refusal, selfopt, selfopt_json
+from tests.support.records import tennessee_eastman_record, write_record
+
+PERIOD = 60.0
+SECONDS = PERIOD * np.arange(1800)
+# Gain, lag and delay of each c. The first delay is no whole number of samples.
+TRUTH = {"a": (1.2, 1500.0, 330.0), "b": (0.8, 2400.0, 900.0)}
+# Hour and size.
+STEPS = {"a": [(2, 1), (6, -2), (10, 1)], "b": [(14, -20), (19, 40), (24, -20)]}
+H = np.array([[0.5, -0.25], [2.0, 4.0]])
+DESIGN = {
+    "format": 1,
+    "inputs": ["a", "b"],
+    "measurements": ["y1", "y2"],
+    "H": H.tolist(),
+    "setpoint": [3.0, 1.0],
+    "kc": [0.2, 0.2],
+    "ti_seconds": [7200, 7200],
+}
+
+
+def plant(steps=STEPS, truth=TRUTH, noise=0.0, seed=0, seconds=SECONDS):
+    """In closed form. A step in one input also makes the other's c swing and come back."""
+
+    def answer(name, gain, lag, delay):
+        since = [(size, np.maximum(seconds - 3600 * hour - delay, 0)) for hour, size in steps[name]]
+        return sum(gain * size * -np.expm1(-t / lag) for size, t in since) + 0 * seconds
+
+    def swing(name, size):
+        return answer(name, size, 400, 0) - answer(name, size, 2000, 0)
+
+    c = np.column_stack([answer("a", *truth["a"]), answer("b", *truth["b"])])
+    c += np.column_stack([swing("b", 0.02), swing("a", 6.0)])
+    c += noise * np.array([1, 20]) * np.random.default_rng(seed).standard_normal(c.shape)
+    y1, y2 = np.linalg.solve(H, c.T) + 50
+    u = {n: sum(s * (seconds >= 3600 * h) for h, s in steps[n]) + 0 * seconds for n in steps}
+    return {"a": 5 + u["a"], "b": 300 + u["b"], "y1": y1, "y2": y2}
+
+
+def tuned(folder, columns, period=PERIOD, design=DESIGN, **options):
+    history = read_history(write_record(folder / "steps.csv", period, columns))
+    return retune(Design.model_validate(design), history, **options)
+
+
+def assert_recovered(found, gain, times):
+    for response, (true_gain, lag, delay) in zip(found.responses, TRUTH.values(), strict=True):
+        assert response.model.gain == pytest.approx(true_gain, rel=gain)
+        assert response.model[1:] == pytest.approx((lag, delay), abs=times * lag)
+
+
+def test_a_clean_record_gives_the_plant_and_simc(tmp_path):
+    found = tuned(tmp_path, plant(), cycle=120, closed_loop_time=3000)
+    assert_recovered(found, gain=0.003, times=0.01)
+    gain, lag, delay = np.array(list(TRUTH.values())).T
+    assert found.design.kc == pytest.approx(lag / gain / (3000 + delay + 60), rel=0.01)
+    assert found.design.ti_seconds == pytest.approx(lag, rel=0.01)
+    assert found.warnings == []
+    swing = 6 * (np.exp(-900 / 2000) - np.exp(-900 / 400))
+    assert found.responses[1].to_steps(np.array([900.0]))[0, 0] == pytest.approx(swing, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_drift_spikes_and_missing_samples(tmp_path, seed):
+    columns, rng = plant(noise=0.1, seed=seed), np.random.default_rng(seed)
+    columns["y1"] += 2 * SECONDS / SECONDS[-1]  # as large as the answer to a step
+    for values in columns.values():
+        values[rng.choice(len(values), 90)] = np.nan
+    columns["y2"][700:760] = np.nan
+    columns["y1"][rng.choice(len(SECONDS), 5)] = -9999
+    assert_recovered(tuned(tmp_path, columns), gain=0.05, times=0.1)
+
+
+def test_one_step_in_each_input_is_enough(tmp_path):
+    found = tuned(tmp_path, plant({"a": [(3, -1)], "b": [(14, 20)]}, noise=0.02))
+    assert_recovered(found, gain=0.05, times=0.1)
+
+
+def test_a_long_record_that_wanders(tmp_path):
+    seconds = 20.0 * np.arange(27_000)
+    steps = {n: [(h + 30 * k, s) for k in range(5) for h, s in own] for n, own in STEPS.items()}
+    columns = plant(steps, noise=0.1, seconds=seconds)
+    columns["y1"] += 3 * np.sin(seconds / 60_000)
+    assert_recovered(tuned(tmp_path, columns, period=20), gain=0.05, times=0.1)
+
+
+def test_setpoints_stored_on_change_in_a_long_table(tmp_path):
+    lines = ["Tag,Time (s),Value"]
+    for tag, values in plant().items():
+        kept = np.flatnonzero(np.diff(values, prepend=0) if tag in STEPS else values)
+        lines += [f"{tag},{SECONDS[row]},{values[row]}" for row in kept]
+    (tmp_path / "long.csv").write_text("\n".join(lines))
+    found = retune(Design.model_validate(DESIGN), read_history(tmp_path / "long.csv"))
+    assert_recovered(found, gain=0.003, times=0.01)
+    assert found.warnings == []
+
+
+def test_a_step_made_during_a_gap_is_left_out(tmp_path):
+    columns = plant(noise=0.02)
+    columns["a"][340:400] = np.nan
+    found = tuned(tmp_path, columns)
+    assert "a moved during a gap that ends at 2024-03-13 12:40" in found.warnings[0]
+    assert_recovered(found, gain=0.05, times=0.1)
+
+
+def test_a_low_gain_is_reported_and_does_not_make_the_loop_fierce(tmp_path):
+    found = tuned(tmp_path, plant(truth=TRUTH | {"a": (0.5, 1500, 330)}), closed_loop_time=3000)
+    assert "c answers a with a gain of 0.5" in found.warnings[0]
+    assert found.design.kc[0] < 1500 / 3330
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        (plant(STEPS | {"b": []}), "b is never stepped"),
+        (plant() | {"b": np.random.default_rng(0).normal(size=1800)}, "b is never stepped"),
+        (plant({"a": [(5, 1)], "b": [(5, 20)]}), "a and b always move together"),
+        (plant(truth=TRUTH | {"a": (0, 1500, 0)}, noise=0.1), "c to a is lost in noise"),
+        (plant(STEPS | {"b": [(29.5, 20)]}), "settled"),
+        ({n: v for n, v in plant().items() if n != "y2"}, "--column y2=TAG"),
+        (plant() | {"y2": np.full(1800, np.nan)}, "'y2' holds no number"),
+        (plant() | {"y2": np.r_[1.0:6, np.full(1795, np.nan)]}, "usable samples"),
+        ({n: v[::200] for n, v in plant().items()}, "usable samples"),
+        ({n: v[:1] for n, v in plant().items()}, "never stepped"),
+        (plant() | {"y1": np.ones(1800), "y2": np.ones(1800)}, "lost in noise"),
+    ],
+)
+def test_a_record_that_cannot_tell_is_refused(tmp_path, columns, message):
+    with pytest.raises(BadInput, match=f"steps.csv: .*{message}"):
+        tuned(tmp_path, columns)
+
+
+def test_a_gain_of_the_wrong_sign_gives_no_design(tmp_path):
+    with pytest.raises(SelfoptError, match=r"gain of -1.2 .* the wrong way"):
+        tuned(tmp_path, plant(truth=TRUTH | {"a": (-1.2, 1500, 330)}))
+
+
+def test_loops_that_fight_each_other_give_no_design(tmp_path):
+    mixed = np.array([[1, 0.1], [40, 1]]) @ H  # each gain is right, but the determinant is negative
+    with pytest.raises(SelfoptError, match="do not settle together"):
+        tuned(tmp_path, plant(), design=DESIGN | {"H": mixed.tolist()})
+
+
+def test_each_fallback_is_fitted_slowed_or_removed(tmp_path):
+    columns = plant()
+    columns |= {"twin": columns["y1"] + 7, "mirror": -columns["y2"]}
+    spares = {"y1": ["twin", "y2"], "y2": ["y1", "mirror"], "y3": ["y1", "absent"]}
+    fallbacks = [DESIGN | {"without": n, "measurements": own} for n, own in spares.items()]
+    found = tuned(tmp_path, columns, design=DESIGN | {"fallbacks": fallbacks})
+    assert [result for _, result in found.fallbacks] == ["fitted", "removed", "slowed"]
+    fitted, slowed = found.design.fallbacks
+    assert fitted.kc == pytest.approx(found.design.kc, rel=1e-3)
+    assert slowed.without == "y3"
+    assert (np.array(slowed.kc) < 0.65 * np.array(found.design.kc)).all()
+
+
+def test_the_command_changes_only_the_gains_and_replaces_no_file(tmp_path):
+    columns = plant(noise=0.02)
+    columns["TI 1.PV"] = columns.pop("y1")
+    record, design = write_record(tmp_path / "steps.csv", PERIOD, columns), tmp_path / "design.json"
+    text = json.dumps(
+        DESIGN | {"provenance": {"warnings": ["gains are a cautious guess", "other"]}}
+    )
+    design.write_text(text)
+    command = ("tune", design, record, "--column", "y1=TI 1.PV")
+    assert "Nothing was written" in selfopt(*command).stdout
+    assert "exists" in refusal(*command, "--out", design)
+    printed = selfopt_json(*command, "--out", tmp_path / "tuned.json")
+    assert design.read_text() == text
+    saved = json.loads((tmp_path / "tuned.json").read_text())
+    assert saved["kc"] == [loop["kc"] for loop in printed["loops"].values()] != DESIGN["kc"]
+    assert [saved[key] for key in ("H", "setpoint")] == [DESIGN["H"], DESIGN["setpoint"]]
+    assert saved["provenance"]["warnings"] == ["other"]
+    assert "several regions" in refusal("tune", CONFIG / "recycle/design-regions.json", record)
+
+
+def test_gains_from_a_noisy_tennessee_eastman_record_hold_c_on_the_plant(tmp_path):
+    earlier = load_design(CONFIG / "tep/design.json").model_copy(update={"fallbacks": []})
+    start = {name: earlier.provenance["nominal"][name] for name in earlier.inputs}
+    spells = [(25, {name: u + move}) for name, u in start.items() for move in (1, -1, 0)]
+    record = tennessee_eastman_record(tmp_path / "steps.csv", [(15, {}), *spells], seed=5)
+    found = retune(earlier, read_history(record)).design
+    advance, u = dynamics(start), np.array(list(start.values()))
+    wanted = np.dot(found.H, [steady_state(start)[name] for name in found.measurements]) + 0.1
+    errors = [np.full(3, -0.1)] * 2
+    for _ in range(600):
+        u -= found.kc * (errors[-1] - errors[-2] + errors[-1] * 360 / found.ti_seconds)
+        y = advance(dict(zip(found.inputs, u, strict=True)), 360)
+        errors.append(np.dot(found.H, [y[name] for name in found.measurements]) - wanted)
+    assert np.abs(errors[-100:]).max() < 0.005
