@@ -43,8 +43,6 @@ def plan_runs(study: Study, runs: int, seed: int = 0) -> Array:
     sequence = qmc.Sobol(int(varied.sum()), rng=np.random.default_rng(seed))
     unit = sequence.random_base2(math.ceil(math.log2(runs)))[: runs - 1]
     unit = (unit - unit.min(axis=0)) / np.ptp(unit, axis=0)
-    # An interpolant is worst at the faces, where nominal values often lie, so runs crowd there.
-    unit = (1 - np.cos(np.pi * unit)) / 2
     points = np.tile(low, (runs - 1, 1))
     points[:, varied] += unit * (high - low)[varied]
     start = np.append([entry.start for entry in study.inputs.values()], nominal_values(study))

@@ -40,7 +40,14 @@ class Runs:
 
 
 def read_runs(source: TableSource) -> Runs:
-    table = read_table(source.path, source.settings.read)
+    try:
+        table = read_table(source.path, source.settings.read)
+    except BadInput as error:
+        if " --" not in str(error):
+            raise
+        raise BadInput(
+            f"{error} For a table, write the option in the study under [table.read], with _ for -."
+        ) from error
     defaults, mapped = dict(source.variables), source.settings.columns
     columns = find_columns(table, [*defaults, *source.outputs], mapped)
     # A ratio may also be left to the model's user, if the table has both of its parts.

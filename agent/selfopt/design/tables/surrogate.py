@@ -1,7 +1,6 @@
 """A smooth model through a table's runs, by radial basis functions."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -17,8 +16,10 @@ from selfopt.errors import BadInput
 MAX_FITTED_RUNS = 2000
 FOLDS = 8
 _DEGREES = (2, 3, 4)
-# Zero passes through every run. The others are for results that are rounded or loosely converged.
-_SMOOTHINGS = (0.0, 1e-3, 1e-1, 10.0)
+# For results that are rounded or loosely converged. Without, the fit passes through every run.
+_SMOOTHINGS = (1e-3, 1e-1, 10.0)
+# The first is as good as straight.
+_BENDS = (1e-12, 1.0, 4.0, 16.0, -1.0, -4.0, -16.0)
 
 
 class Form(NamedTuple):
@@ -29,6 +30,39 @@ class Form(NamedTuple):
 
     def fit(self, z: Array, y: Array) -> RBFInterpolator:
         return RBFInterpolator(z, y, kernel="quintic", degree=self.degree, smoothing=self.smoothing)
+
+
+class Warp(NamedTuple):
+    """A logarithmic scale for each output, which needs neither a sign nor a natural zero.
+
+    A cost that soars in one corner would otherwise ripple the fit near the optimum, where it is
+    flat. A positive bend squeezes the high values, and a negative one the low.
+    """
+
+    bend: Array
+    anchor: Array
+    span: Array
+
+    @classmethod
+    def spanning(cls, y: Array, bend: Array) -> "Warp":
+        low, high = y.min(axis=0), y.max(axis=0)
+        return cls(bend, np.where(bend > 0, low, high), np.where(high > low, high - low, 1.0))
+
+    def apply(self, y: Array) -> Array:
+        return np.asarray(np.log1p(self.bend * (y - self.anchor) / self.span) / self.bend)
+
+    def undo(self, bent: Array) -> Array:
+        growth = np.expm1(np.minimum(self.bend * bent, 50.0))  # a wild prediction stays finite
+        return np.asarray(self.anchor + self.span * growth / self.bend)
+
+
+class Trial(NamedTuple):
+    form: Form
+    warp: Warp
+    # Runs × outputs: each run's error when it is left out of the fit.
+    misses: Array
+    # The mean log of the errors, in which the cost (the first output) counts for half.
+    badness: float
 
 
 def least_runs(variables: int) -> int:
@@ -54,11 +88,10 @@ class Surrogate:
         kept = _spread_out(self.coverage.scaled(x), MAX_FITTED_RUNS)
         z, y = self.coverage.scaled(x[kept]), y[kept]
         self.rows = np.array(runs.rows)[first[kept]]
-        self._centre, self.spread = np.median(y, axis=0), y.std(axis=0)
-        y = y - self._centre
-        # `misses` is runs × outputs: each run's error when it is left out of the fit.
-        self.form, self.misses = min(_trials(z, y, runs.source), key=lambda t: _badness(t[1], y))
-        self._interpolate = self.form.fit(z, y)
+        # The deviation of equal numbers is rounding, not always zero.
+        self.spread = np.where(np.ptp(y, axis=0) > 1e-9 * np.abs(y).max(axis=0), y.std(axis=0), 0.0)
+        self.form, self._warp, self.misses, _ = _best_trial(z, y, runs.source)
+        self._interpolate = self.form.fit(z, self._warp.apply(y))
 
     def __call__(self, v: dict[str, float]) -> dict[str, float]:
         for name, value in self.runs.fixed.items():
@@ -66,45 +99,49 @@ class Surrogate:
                 raise OutsideTable(f"every run has {name} = {value:.6g}, not {v[name]:.6g}")
         x = np.array([v[name] for name in self.runs.variables])
         self.coverage.check(x)
-        y = self._interpolate(self.coverage.scaled(x)[None])[0] + self._centre
+        y = self._warp.undo(self._interpolate(self.coverage.scaled(x)[None])[0])
         return dict(zip(self.runs.outputs, y.tolist(), strict=True))
 
 
-def _trials(z: Array, y: Array, source: str) -> Iterator[tuple[Form, Array]]:
+def _best_trial(z: Array, y: Array, source: str) -> Trial:
     """Each degree that the runs can carry, then more smoothing for as long as it helps."""
     tried = []
     for degree in _DEGREES:
         if degree == 2 or 1.5 * math.comb(z.shape[1] + degree, degree) <= len(z):
             with suppress(np.linalg.LinAlgError):
-                tried.append((Form(degree, 0.0), _cross_validate(Form(degree, 0.0), z, y)))
+                tried.append(_cross_validate(Form(degree, 0.0), z, y))
     if not tried:
         raise BadInput(
             f"{source}: too few runs vary several things at once. Add runs; `selfopt plan` "
             "writes them"
         )
-    form, misses = min(tried, key=lambda trial: _badness(trial[1], y))
-    yield form, misses
-    for smoothing in _SMOOTHINGS[1:]:
-        smoother = form._replace(smoothing=smoothing)
-        before, misses = misses, _cross_validate(smoother, z, y)
-        if _badness(misses, y) > _badness(before, y) + 0.01:
-            return
-        yield smoother, misses
+    tried = [min(tried, key=lambda trial: trial.badness)]
+    for smoothing in _SMOOTHINGS:
+        tried.append(_cross_validate(tried[0].form._replace(smoothing=smoothing), z, y))
+        if tried[-1].badness > tried[-2].badness + 0.01:
+            break
+    return min(tried, key=lambda trial: trial.badness)
 
 
-def _cross_validate(form: Form, z: Array, y: Array) -> Array:
+def _cross_validate(form: Form, z: Array, y: Array) -> Trial:
+    """Tries every bend on every output at once, as they share the fit's matrix."""
+    warp = Warp.spanning(y, np.array(_BENDS)[:, None])
+    bent = warp.apply(y[:, None, :])  # runs × bends × outputs
+    predicted = np.empty_like(bent)
     fold = np.random.default_rng(0).permutation(len(z)) % FOLDS
-    misses = np.empty_like(y)
     for out in (fold == k for k in range(min(FOLDS, len(z)))):
-        misses[out] = form.fit(z[~out], y[~out])(z[out]) - y[out]
-    return misses
-
-
-def _badness(misses: Array, y: Array) -> float:
-    """The log of the error as a share of the spread. The cost, which is first, counts for half."""
-    shares = np.sqrt(np.mean(misses**2, axis=0)) / np.maximum(y.std(axis=0), 1e-300)
-    logs = np.log(np.clip(shares, 1e-9, None))
-    return float(logs[0] + logs.mean()) / 2
+        predicted[out] = form.fit(z[~out], bent[~out])(z[out])
+    misses = warp.undo(predicted) - y[:, None, :]
+    # By the mean size, since squares would let a few far corners decide.
+    errors = np.abs(misses).mean(axis=0) / warp.span
+    best = errors.argmin(axis=0)
+    logs = np.log(np.clip(errors.min(axis=0), 1e-9, None))
+    return Trial(
+        form=form,
+        warp=Warp.spanning(y, np.array(_BENDS)[best]),
+        misses=misses[:, best, np.arange(len(best))],
+        badness=float(logs[0] + logs.mean()) / 2,
+    )
 
 
 def _spread_out(z: Array, count: int) -> list[int]:
