@@ -31,6 +31,13 @@ def test_table_1():
         assert high["status"] == ("infeasible" if name == "D/F" else "ok")
 
 
+def test_the_implementation_error_of_the_reflux_ratio_is_worth_a_retrofit():
+    found = assessed("study.toml")
+    assert not any("can earn little" in warning for warning in found["warnings"])
+    # The mean of 0.119 for a ratio 20 % high and 0.335 for one 20 % low.
+    assert found["candidates"]["L/F"]["implementation_loss"] == pytest.approx(0.227, abs=0.001)
+
+
 def test_the_four_operating_cases():
     cases = (
         assessed("study-prices.toml")["scenarios"] + assessed("study-free-feed.toml")["scenarios"]

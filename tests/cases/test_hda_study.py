@@ -1,11 +1,14 @@
 """The shipped HDA study, through the general tools, against a separate implementation's figures."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy.linalg import sqrtm
 
 from selfopt.design import assess, design, load_study
 from selfopt.design.search import best_subsets, subset_loss
+from selfopt.reports.design import design_page
 from tests.support.commands import CONFIG
 
 
@@ -44,6 +47,15 @@ def test_the_best_subsets_of_sizes_2_to_5(result):
     assert [curve[2].loss, curve[3].loss] == pytest.approx([1.06, 0.368], rel=5e-3)
     assert curve[5].loss < curve[4].loss < curve[3].loss
     assert result.scored.biased.mean < result.today.biased.mean / 2  # today: Y51 and Y58
+
+
+def test_the_report_lists_the_runners_up_of_each_size(result):
+    assert [len(choices) for choices in result.by_size.values()] == [3] * 4
+    G, F = matrices(result.model)
+    rows = [row for row, name in enumerate(result.model.names) if name not in result.screened]
+    pairs = sorted(subset_loss(G, F, result.model.w, pair) for pair in combinations(rows, 2))
+    assert [choice.loss for choice in result.by_size[2]] == pytest.approx(pairs[:3])
+    assert "<td>Y5, Y123</td>" in design_page(result)
 
 
 def test_losses_without_noise(result):

@@ -107,6 +107,6 @@ def test_the_walkthrough_works_as_written(tmp_path, monkeypatch):
 def test_the_reference_shows_a_loadable_study_and_names_every_key(tmp_path):
     study = load_study(write_study(tmp_path, study=blocks("study-files.md", "toml")[0]))
     schema, page = study.model_json_schema(), (ROOT / "docs/study-files.md").read_text()
-    del schema["$defs"]["ReadOptions"]  # plant-data.md has these
+    page += "".join((ROOT / "docs" / name).read_text() for name in ("plant-data.md", "regions.md"))
     keys = {key for table in (schema, *schema["$defs"].values()) for key in table["properties"]}
     assert [key for key in keys if not re.search(rf"`\[*{key}\b", page)] == []

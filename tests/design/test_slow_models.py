@@ -198,3 +198,26 @@ def test_a_missing_scheduler_is_named(tmp_path, monkeypatch):
     address = f"tcp://127.0.0.1:{free_port()}"
     with pytest.raises(BadInput, match=f"no Dask scheduler answers at {address}"):
         assess(make_study(tmp_path), resources=Resources(scheduler=address))
+
+
+def test_a_cache_folder_that_cannot_be_made_only_gives_a_warning(tmp_path):
+    found = assess(make_study(tmp_path), resources=Resources(cache=tmp_path / "plant.py/cache"))
+    assert found.mean_loss == pytest.approx(1 / 3, abs=0.01)
+    assert "cannot be used" in found.warnings[-1]
+
+
+def test_the_cache_drops_only_its_own_old_or_surplus_files(tmp_path, monkeypatch):
+    def lying_for(days, name):
+        path = tmp_path / name
+        path.write_bytes(b"x" * 100)
+        os.utime(path, (time.time() - 86400 * days,) * 2)
+        return path
+
+    files = [lying_for(days, f"solves-v1-{k:032x}.db") for k, days in enumerate((0.5, 5, 40))]
+    files.append(lying_for(400, "solves-of-mine.db"))
+    study = make_study(tmp_path)
+    assess(study, resources=Resources(cache=tmp_path))
+    assert [path.exists() for path in files] == [True, True, False, True]
+    monkeypatch.setattr("selfopt.design.cache.KEPT_BYTES", 50)
+    assert assess(study, resources=Resources(cache=tmp_path)).solves_reused
+    assert [path.exists() for path in files] == [True, False, False, True]

@@ -4,15 +4,18 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from selfopt.cli.history_options import duration_flag, named_values
 from selfopt.cli.output import Progress, notice, print_table, progress_bars
 from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
     from selfopt.design.solver import Resources
+    from selfopt.design.study import Study
+    from selfopt.history.options import ReadOptions
 
 _WORST_OUTPUTS = 5
 
@@ -34,6 +37,13 @@ HistoryOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Take the scenarios from this record's steady periods."),
 ]
+WindowOption = Annotated[
+    str | None, typer.Option(metavar="DURATION", help="The record's shortest steady period.")
+]
+ToleranceOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=SIZE", help="How far it may move while steady. May be repeated."),
+]
 NoCacheFlag = Annotated[bool, typer.Option("--no-cache", help="Neither reuse nor keep solves.")]
 
 
@@ -48,6 +58,55 @@ def resources(
     if cache and no_cache:
         raise BadInput("give --cache or --no-cache, not both")
     return Resources(workers, None if no_cache else cache or user_cache_folder(), scheduler)
+
+
+def load(
+    path: Path,
+    history: Path | None,
+    reading: "ReadOptions",
+    column: list[str] | None,
+    window: str | None,
+    tolerance: list[str] | None,
+) -> "Study":
+    """The study, with what it takes from its history."""
+    from selfopt.design.study import read_study, take_history
+
+    study = read_study(path)
+    if column or window or tolerance or reading.model_fields_set:
+        if history is None and study.history.file is None:
+            raise BadInput(
+                "these options are for reading a record: add --history FILE. Those for a table of "
+                "runs go in the study, under [table]"
+            )
+        study = _with_flags(study, reading, column, window, tolerance)
+    return take_history(study, history)
+
+
+def _with_flags(
+    study: "Study",
+    reading: "ReadOptions",
+    column: list[str] | None,
+    window: str | None,
+    tolerance: list[str] | None,
+) -> "Study":
+    """Each flag takes the place of its key under [history]."""
+    settings, known = study.history, [*study.disturbances, *study.quantities]
+    sizes = {}
+    for name, text in named_values("--tolerance", tolerance, known).items():
+        try:
+            sizes[name] = float(text)
+        except ValueError:
+            sizes[name] = 0.0
+        if not 0 < sizes[name] < float("inf"):
+            raise BadInput(f"--tolerance: {name} needs a number above zero, not {text!r}")
+    given = {key: getattr(reading, key) for key in reading.model_fields_set}
+    changes = {
+        "read": settings.read.model_copy(update=given),
+        "columns": settings.columns | named_values("--column", column, known),
+        "tolerances": settings.tolerances | sizes,
+        "window": duration_flag("--window", window) or settings.window,
+    }
+    return study.model_copy(update={"history": settings.model_copy(update=changes)})
 
 
 @contextmanager
@@ -71,9 +130,14 @@ def print_freedom(active: Sequence[object], free: Sequence[str], count: int) -> 
         )
 
 
-def print_accuracy(table: dict[str, Any] | None) -> None:
-    """The cost's error, and those of the outputs that a table predicts worst."""
-    if table is None:
+def print_accuracy(study: "Study") -> None:
+    """The cost's error, and those of the outputs that a table predicts worst.
+
+    It comes before the solves, since a poor fit may be why they fail.
+    """
+    from selfopt.design.tables.accuracy import table_accuracy
+
+    if (table := table_accuracy(study)) is None:
         return
     cost, *others = table["outputs"].items()
     others.sort(key=lambda item: -item[1]["share_of_spread"])

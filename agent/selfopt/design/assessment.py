@@ -10,7 +10,15 @@ from selfopt.design.problem import Point, Problem
 from selfopt.design.recorded_cost import RecordedCosts, recorded_costs
 from selfopt.design.reference import Reference
 from selfopt.design.scenarios import Scenarios, to_assess, with_scenarios
-from selfopt.design.scoring import Bench, Outcome, Policy, Score, constant_policy, some
+from selfopt.design.scoring import (
+    Bench,
+    Outcome,
+    Policy,
+    Score,
+    constant_policy,
+    some,
+    weighted_mean,
+)
 from selfopt.design.solver import Progress, Resources, Solver
 from selfopt.design.study import Scenario, Study
 from selfopt.design.tables.accuracy import table_accuracy
@@ -27,6 +35,8 @@ class Held:
     score: Score
     # At the nominal disturbances, with one variable off by its error: (name, offset, outcome).
     implementation: list[tuple[str, float, Outcome]]
+    # What those errors add to the nominal loss, on average.
+    implementation_loss: float
 
     def as_dict(self) -> dict[str, Any]:
         return {
@@ -34,6 +44,7 @@ class Held:
             "mean_loss": self.score.mean,
             "worst_loss": self.score.worst,
             "scenarios_left_out": len(self.score.left_out),
+            "implementation_loss": self.implementation_loss,
             "implementation_error": [
                 {"variable": name, "offset": offset} | outcome.as_dict()
                 for name, offset, outcome in self.implementation
@@ -93,17 +104,24 @@ class Assessment:
             "yearly_value": self.yearly_value,
             "cost_unit": self.study.cost_unit,
             "back_off_cost": self.back_off_cost,
-            "history": self.recorded and self.recorded.as_dict(),
+            "history": self._history(),
             "table": table_accuracy(self.study),
             "warnings": self.warnings,
             "solves_reused": self.solves_reused,
         }
 
+    def _history(self) -> dict[str, Any] | None:
+        if self.study.operation is None:
+            return None
+        origin = self.recorded and ("column" if self.recorded.from_column else "model")
+        return self.study.operation.as_dict() | {"cost_from": origin}
+
     def _outcome(self, index: int) -> dict[str, Any]:
         today = self.today.score.outcomes[index].as_dict()
+        periods = self.study.operation.scenario_dict(index) if self.study.operation else {}
         if self.recorded is None:
-            return today
-        recorded = self.recorded.scenario_dict(index)
+            return periods | today
+        recorded = periods | self.recorded.scenario_dict(index)
         status, reason = "ok", ""
         if self.optima[index].values is None:
             status, reason = today["status"], today["reason"]
@@ -176,7 +194,7 @@ def assess(
         scores = bench.score("Holding the variables", policies)
         nominal = Point("ok", values=reference.values, active=reference.active)
         today, *others = (
-            Held(policy, score, _implementation_losses(reference, nominal, policy))
+            _with_errors(reference, nominal, policy, score)
             for policy, score in zip(policies, scores, strict=True)
         )
         candidates = dict(zip(study.candidates, others, strict=True))
@@ -190,7 +208,7 @@ def assess(
                 "holding today's variables on the model. Name the columns with --column NAME=TAG."
             )
         if not recorded:
-            warnings += _small_loss(reference, today.score)
+            warnings += _small_loss(reference, today)
         return Assessment(
             study=study,
             problem=solver.problem,
@@ -207,19 +225,21 @@ def assess(
         )
 
 
-def _implementation_losses(
-    reference: Reference, nominal: Point, policy: Policy
-) -> list[tuple[str, float, Outcome]]:
+def _with_errors(reference: Reference, nominal: Point, policy: Policy, score: Score) -> Held:
     cases = [(k, sign * e) for k, e in enumerate(policy.errors.tolist()) if e for sign in (1, -1)]
     if not cases:
-        return []
+        return Held(policy, score, [], 0.0)
     bench = Bench(reference, Scenarios(["nominal"], reference.d[None], np.ones(1)), [nominal])
     shifted = [replace(policy, setpoint=policy.setpoint + off * policy.H[k]) for k, off in cases]
-    scores = bench.score("Adding implementation error", shifted)
-    return [
-        (policy.names[k], offset, score.outcomes[0])
-        for (k, offset), score in zip(cases, scores, strict=True)
+    exact, *scores = bench.score("Adding implementation error", [policy, *shifted])
+    outcomes = [
+        (policy.names[k], offset, own.outcomes[0])
+        for (k, offset), own in zip(cases, scores, strict=True)
     ]
+    # Each variable's mean of the two directions, less the loss of a setpoint that is itself off.
+    pairs = np.array([own.losses[0] for own in scores]).reshape(-1, 2) - (exact.mean or 0.0)
+    added = sum(weighted_mean(pair, np.ones(2)) or 0.0 for pair in pairs)
+    return Held(policy, score, outcomes, max(added, 0.0))
 
 
 def _warnings(bench: Bench, today: Score, candidates: dict[str, Held]) -> list[str]:
@@ -235,9 +255,11 @@ def _warnings(bench: Bench, today: Score, candidates: dict[str, Held]) -> list[s
     return warnings
 
 
-def _small_loss(reference: Reference, today: Score) -> list[str]:
+def _small_loss(reference: Reference, today: Held) -> list[str]:
     small = _SMALL_LOSS * abs(reference.values[reference.problem.cost_row])
-    if today.mean is None or today.mean > small or today.left_out:
+    mean = today.score.mean
+    fails = today.score.left_out or not all(outcome.counts for *_, outcome in today.implementation)
+    if mean is None or mean + today.implementation_loss > small or fails:
         return []
     return [
         f"Today's variables lose at most {_SMALL_LOSS:.1%} of the cost on average, so a retrofit "

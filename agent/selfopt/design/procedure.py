@@ -12,12 +12,12 @@ from selfopt.design.methods import bias_losses
 from selfopt.design.reference import Reference
 from selfopt.design.result import DesignResult, Ranked, Scored, Standby
 from selfopt.design.scenarios import Scenarios, generator, to_fit, to_rank, to_test, with_scenarios
-from selfopt.design.scoring import Bench, Policy, Score, constant_policy, some
+from selfopt.design.scoring import Bench, Policy, Score, constant_policy, some, weighted_mean
 from selfopt.design.selection import Choice, Selector
 from selfopt.design.solver import Progress, Resources, Solver
 from selfopt.design.study import Scenario, Study
 from selfopt.design.tuning import check_responses, tune
-from selfopt.errors import SelfoptError
+from selfopt.errors import BadInput, SelfoptError
 
 # Optimises scenarios around a reference, as a stage with the given name.
 BenchMaker = Callable[[Reference, str, Scenarios], Bench]
@@ -38,6 +38,11 @@ def design(
     study = with_scenarios(study, scenarios)
     if not study.measurements:
         raise study.fault("measurements", "too few candidates; add a [measurements.NAME] table")
+    if study.operation and len(study.scenarios) < 2:
+        raise BadInput(
+            f"{study.operation.source}: has only one steady operating point, and a design needs "
+            "two or more. Export a longer record, or design from the ranges without it"
+        )
     with Solver(study, resources, progress) as solver:
         if len(study.regions) > 1:
             # Imported late, as it is built from this module's steps.
@@ -106,7 +111,7 @@ def design_at(
     spares = _fallbacks(selector, chosen.policy, solver.progress, warnings)
     policies = [chosen.policy, *(choice.policy for choice in spares.values())]
     tuning, *spare_tunings = tune(reference, policies, wrap)
-    curve = selector.curve()
+    by_size = selector.curve()
 
     test = solve(reference, "Optimising unseen scenarios", to_test(study))
     draws = generator(study, "bias").standard_normal((len(test.optima), len(reference.values)))
@@ -126,6 +131,7 @@ def design_at(
 
     warnings += reference.step_warnings()
     warnings += _validation_warnings(test, scored, today, chosen)
+    warnings += _history_warnings(study, scored, today)
     for name, candidate in zip(others, candidates, strict=True):
         warnings += left_out_warnings(f"Candidate {name}", test, candidate.biased)
     warnings += tuning.warnings
@@ -145,7 +151,7 @@ def design_at(
         back_off_cost=reference.back_off_cost(),
         model=model,
         screened=[model.names[row] for row in selector.screened],
-        curve=curve,
+        by_size=by_size,
         ranking=ranking,
         tuning=tuning,
         scored=scored,
@@ -191,6 +197,32 @@ def _fallbacks(
             warnings.append(f"There is no fallback without {name}: if it fails, the agent holds.")
         progress("Searching for fallbacks", done, len(chosen.names))
     return found
+
+
+def _history_warnings(study: Study, scored: Scored, today: Scored) -> list[str]:
+    if study.operation is None or scored.listed is None or today.listed is None:
+        return []
+    warnings, d = [], scored.listed.scenarios.d
+    saving = weighted_mean(
+        today.listed.losses - scored.listed.losses, today.listed.scenarios.probability
+    )
+    if saving is not None:
+        amount = f"{saving:.3g} {study.cost_unit}".strip()
+        warnings.append(
+            "The design is scored evenly over the disturbances' ranges. In the history's own "
+            f"scenarios, with perfect sensors, it saves {amount}."
+        )
+    bands = study.operation.tolerances
+    if still := [
+        name
+        for (name, entry), values in zip(study.disturbances.items(), d.T, strict=True)
+        if entry.range and np.ptp(values) <= bands.get(name, 0.0)
+    ]:
+        warnings.append(
+            f"The history's scenarios never vary {', '.join(still)}, so the design is not fitted "
+            "to such changes. If they do happen, design from the ranges instead."
+        )
+    return warnings
 
 
 def _validation_warnings(test: Bench, scored: Scored, today: Scored, chosen: Choice) -> list[str]:

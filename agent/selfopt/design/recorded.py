@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
 from selfopt.history.naming import find_columns
 from selfopt.history.reader import read_history
-from selfopt.history.record import History
+from selfopt.history.record import Floats, History
 from selfopt.history.steady import (
     DEFAULT_WINDOW_SAMPLES,
     SteadyPeriod,
@@ -21,7 +22,7 @@ from selfopt.history.steady import (
     group_scenarios,
     steady_periods,
 )
-from selfopt.history.summary import BIAS_WARNING, estimate_noise
+from selfopt.history.summary import BIAS_WARNING, estimate_noise, longest_usual_step
 
 # Of a disturbance's range or an input's scale: a change too small to make another scenario.
 _SAME_WITHIN = 0.02
@@ -40,7 +41,22 @@ class Operation:
     periods: list[tuple[SteadyPeriod, ...]]
     history: History
 
-    def time_text(self, seconds: float) -> str:
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "file": self.source,
+            "window_seconds": self.window,
+            "tolerances": self.tolerances,
+            "steady_share": self.steady_share,
+        }
+
+    def scenario_dict(self, index: int) -> dict[str, Any]:
+        periods = self.periods[index]
+        return {
+            "hours": sum(period.seconds for period in periods) / 3600,
+            "periods": [{"start": self._text(p.start), "end": self._text(p.end)} for p in periods],
+        }
+
+    def _text(self, seconds: float) -> str:
         row = min(int(np.searchsorted(self.history.seconds, seconds)), len(self.history.times) - 1)
         return self.history.time_at(row).isoformat()
 
@@ -52,14 +68,19 @@ def with_history(study: Study, path: Path) -> Study:
     names = list(dict.fromkeys([*study.disturbances, *study.quantities]))
     columns = find_columns(record, names, settings.columns)
     columns = {name: tag for name, tag in columns.items() if np.isfinite(record.column(tag)).any()}
+    values = record.columns(list(columns.values()))
+    notes = [f"{path.name}: {text}" for text in record.notices]
+    for index, (name, tag) in enumerate(columns.items()):
+        if (name in study.disturbances or name in study.inputs) and _stored_on_change(record, tag):
+            values[:, index] = _held(values[:, index])
+            notes.append(f"{path.name}: {tag} has few rows, so each value holds until the next.")
     history = History(
         tags=tuple(columns),
-        values=record.columns(list(columns.values())),
+        values=values,
         times=record.times,
         utc_offsets=record.utc_offsets,
         source=record.source,
     )
-    notes = [f"{path.name}: {text}" for text in record.notices]
     operation = None
     if settings.noise:
         study = _with_noise(study, history, notes)
@@ -67,6 +88,20 @@ def with_history(study: Study, path: Path) -> Study:
         scenarios, operation = _find_scenarios(study, history, notes)
         study = with_scenarios(study, scenarios)
     return study.noting(notes, operation)
+
+
+def _stored_on_change(record: History, tag: str) -> bool:
+    """A long table has a row for a setpoint or a switch only when it changes."""
+    t, rows = record.good_samples(tag)[0], len(record.times)
+    if record.status_words.get(tag) or len(t) == rows:
+        return False
+    steps = np.diff(t, append=record.seconds[-1])
+    silent = steps[steps > longest_usual_step(t)].sum()
+    return len(t) < min(DEFAULT_WINDOW_SAMPLES, rows / 2) or silent > np.ptp(record.seconds) / 2
+
+
+def _held(values: Floats) -> Floats:
+    return values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))]
 
 
 def _with_noise(study: Study, history: History, notes: list[str]) -> Study:
@@ -128,8 +163,24 @@ def _find_scenarios(
         )
         for number, group in enumerate(groups, start=1)
     ]
+    notes += _range_warnings(study, scenarios, tolerances)
     periods = [group.periods for group in groups]
     return scenarios, Operation(history.source, window, tolerances, share, periods, history)
+
+
+def _range_warnings(study: Study, scenarios: list[Scenario], bands: dict[str, float]) -> list[str]:
+    outside = [
+        f"{name} = {value:.5g} in {scenario.name}"
+        for scenario in scenarios
+        for name, value in scenario.values.items()
+        if (span := study.disturbances[name].range)
+        and not span[0] - bands[name] <= value <= span[1] + bands[name]
+    ]
+    warning = (
+        f"The history leaves the study's ranges: {some(outside)}. Check the units, and cut any "
+        "shutdown out of the record."
+    )
+    return [warning] if outside else []
 
 
 def _tolerances(study: Study, history: History, seen: list[str]) -> dict[str, float]:
@@ -145,8 +196,7 @@ def _tolerances(study: Study, history: History, seen: list[str]) -> dict[str, fl
     return {
         name: max(default_tolerance(*history.good_samples(name)), _SAME_WITHIN * sizes[name])
         for name in [*seen, *(study.inputs if from_model else ())]
-        if len(history.good_samples(name)[0]) >= 3
-    } | study.history.tolerances or dict.fromkeys(seen, 1.0)
+    } | study.history.tolerances
 
 
 def _window(study: Study, history: History, seen: list[str]) -> float:

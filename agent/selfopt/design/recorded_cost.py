@@ -20,7 +20,6 @@ _OF_LOSS, _OF_COST = 0.5, 2e-3
 class RecordedCosts:
     """One entry for each scenario, NaN where it is unknown."""
 
-    operation: "Operation"
     probability: Array
     from_column: bool
     cost: Array
@@ -34,25 +33,8 @@ class RecordedCosts:
         return weighted_mean(self.loss, self.probability)
 
     def scenario_dict(self, index: int) -> dict[str, Any]:
-        operation, periods = self.operation, self.operation.periods[index]
         figures = {"recorded_cost": self.cost, "model_cost": self.model_cost, "loss": self.loss}
-        return {
-            **{k: float(v[index]) if np.isfinite(v[index]) else None for k, v in figures.items()},
-            "hours": sum(period.seconds for period in periods) / 3600,
-            "periods": [
-                {"start": operation.time_text(p.start), "end": operation.time_text(p.end)}
-                for p in periods
-            ],
-        }
-
-    def as_dict(self) -> dict[str, Any]:
-        return {
-            "file": self.operation.source,
-            "cost_from": "column" if self.from_column else "model",
-            "window_seconds": self.operation.window,
-            "tolerances": self.operation.tolerances,
-            "steady_share": self.operation.steady_share,
-        }
+        return {k: float(v[index]) if np.isfinite(v[index]) else None for k, v in figures.items()}
 
 
 def recorded_costs(bench: Bench, operation: "Operation") -> RecordedCosts | None:
@@ -89,7 +71,7 @@ def recorded_costs(bench: Bench, operation: "Operation") -> RecordedCosts | None
             "loss leaves out."
         )
     probability = bench.scenarios.probability
-    return RecordedCosts(operation, probability, from_column, cost, model_cost, loss, warnings)
+    return RecordedCosts(probability, from_column, cost, model_cost, loss, warnings)
 
 
 def _model_costs(bench: Bench, operation: "Operation") -> tuple[Array, list[str]]:

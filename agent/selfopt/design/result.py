@@ -100,7 +100,8 @@ class DesignResult:
     back_off_cost: float | None
     model: LocalModel
     screened: list[str]
-    curve: dict[int, Choice]
+    # The best few subsets of each size, by predicted loss.
+    by_size: dict[int, list[Choice]]
     # The chosen subset is the first.
     ranking: list[Ranked]
     tuning: Tuning
@@ -115,6 +116,10 @@ class DesignResult:
     solves_reused: int
     # With regions, the scores and warnings are the whole design's and the rest is the first's.
     regions: Regions | None = None
+
+    @property
+    def curve(self) -> dict[int, Choice]:
+        return {size: choices[0] for size, choices in self.by_size.items()}
 
     @property
     def saving(self) -> float | None:

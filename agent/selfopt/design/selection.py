@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from selfopt.errors import BadInput
 _NULLSPACE_WEIGHT = 1e4
 # The search does not rank by these methods' own losses, so it offers them more to choose from.
 _POOL = 20
+_BEST_OF_A_SIZE = 3
 
 
 @dataclass(frozen=True)
@@ -121,14 +123,14 @@ class Selector:
             raise self._singular(rows)
         return found
 
-    def curve(self) -> dict[int, Choice]:
-        """The best subset of each size. All the sizes share one time limit."""
+    def curve(self) -> dict[int, list[Choice]]:
+        """The best few subsets of each size. All the sizes share one time limit."""
         largest = min(self.settings.curve_up_to or len(self.usable), len(self.usable))
         if self.model.method == "max-gain":
             largest = self._inputs
         sizes = list(range(self._inputs, largest + 1))
-        found = self._search("Searching every size", self.usable, sizes, 1)
-        return {len(choice.policy.names): choice for choice in found}
+        found = self._search("Searching every size", self.usable, sizes, _BEST_OF_A_SIZE)
+        return {size: list(own) for size, own in groupby(found, lambda c: len(c.policy.names))}
 
     def fallback(self, chosen: Policy, lost: str) -> Choice | None:
         """The best combination without `lost`; None if the others cannot hold the inputs."""

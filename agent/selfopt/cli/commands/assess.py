@@ -1,18 +1,16 @@
 """selfopt assess: what the present setpoints lose."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
 from selfopt.cli import solving
-from selfopt.cli.history_options import ColumnOption, named_values, with_read_options
+from selfopt.cli.history_options import ColumnOption, with_read_options
 from selfopt.cli.output import JsonFlag, print_json, print_table
-from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
     from selfopt.design.assessment import Assessment
     from selfopt.design.scoring import Outcome
-    from selfopt.design.study import Study
     from selfopt.history import ReadOptions
 
 _MOST_ROWS = 25
@@ -26,13 +24,8 @@ def register(app: typer.Typer) -> None:
         reading: "ReadOptions",
         history: solving.HistoryOption = None,
         column: ColumnOption = None,
-        window: Annotated[
-            str | None, typer.Option(metavar="DURATION", help="The shortest steady period.")
-        ] = None,
-        tolerance: Annotated[
-            list[str] | None,
-            typer.Option(metavar="NAME=SIZE", help="How far it may move when steady. Repeatable."),
-        ] = None,
+        window: solving.WindowOption = None,
+        tolerance: solving.ToleranceOption = None,
         workers: solving.WorkersOption = None,
         scheduler: solving.SchedulerOption = None,
         cache: solving.CacheOption = None,
@@ -41,68 +34,33 @@ def register(app: typer.Typer) -> None:
     ) -> None:
         """Find what the present setpoints lose, and what a retrofit could earn."""
         from selfopt.design import assessment
-        from selfopt.design.study import read_study, take_history
-        from selfopt.design.tables.accuracy import table_accuracy
 
         resources = solving.resources(workers, scheduler, cache, no_cache)
-        loaded = read_study(study)
-        if column or window or tolerance or reading.model_fields_set:
-            if history is None and loaded.history.file is None:
-                raise BadInput("these options are for reading a record; add --history FILE")
-            loaded = _with_flags(loaded, reading, column, window, tolerance)
-        loaded = take_history(loaded, history)
+        loaded = solving.load(study, history, reading, column, window, tolerance)
+        if not as_json:
+            solving.print_accuracy(loaded)
         with solving.solving(resumable=not no_cache) as progress:
             found = assessment.assess(loaded, resources=resources, progress=progress)
         if as_json:
             print_json(found.as_dict())
         else:
-            solving.print_accuracy(table_accuracy(loaded))
-            _print_scenarios(found)
             _print_recorded(found)
+            _print_scenarios(found)
             _print_summary(found)
         solving.print_notes(found.warnings, found.solves_reused)
-
-
-def _with_flags(
-    study: "Study",
-    reading: "ReadOptions",
-    column: list[str] | None,
-    window: str | None,
-    tolerance: list[str] | None,
-) -> "Study":
-    """Each flag takes the place of its key under [history]."""
-    from selfopt.cli.history_options import duration_flag
-
-    settings, known = study.history, [*study.disturbances, *study.quantities]
-    sizes = {}
-    for name, text in named_values("--tolerance", tolerance, known).items():
-        try:
-            sizes[name] = float(text)
-        except ValueError:
-            sizes[name] = 0.0
-        if not 0 < sizes[name] < float("inf"):
-            raise BadInput(f"--tolerance: {name} needs a number above zero, not {text!r}")
-    given = {key: getattr(reading, key) for key in reading.model_fields_set}
-    changes = {
-        "read": settings.read.model_copy(update=given),
-        "columns": settings.columns | named_values("--column", column, known),
-        "tolerances": settings.tolerances | sizes,
-        "window": duration_flag("--window", window) or settings.window,
-    }
-    return study.model_copy(update={"history": settings.model_copy(update=changes)})
 
 
 def _print_recorded(found: "Assessment") -> None:
     from selfopt.files.quantities import format_duration
 
-    if found.recorded is None:
+    if (operation := found.study.operation) is None:
         return
-    scenarios, operation = found.as_dict()["scenarios"], found.recorded.operation
-    figures = ("recorded_cost", "optimal_cost", "loss")
+    scenarios = found.as_dict()["scenarios"]
+    figures = ("recorded_cost", "loss") if found.recorded else ()
     print_table(
         [
             *("Scenario", "Probability", "Periods", "Hours", *found.problem.disturbances),
-            *("Recorded cost", "Optimal cost", "Loss"),
+            *(("Recorded cost", "Recorded loss") if figures else ()),
         ],
         [
             [
@@ -115,11 +73,12 @@ def _print_recorded(found: "Assessment") -> None:
         f"The likeliest {_MOST_ROWS}; --json lists them all" if scenarios[_MOST_ROWS:] else "",
     )
     bands = ", ".join(f"{name} {size:.3g}" for name, size in operation.tolerances.items())
-    origin = "its own column" if found.recorded.from_column else "the model at the recorded inputs"
     print(
         f"{operation.steady_share:.0%} of the record is steady for "
-        f"{format_duration(operation.window)} or more, within: {bands}. The cost is from {origin}."
+        f"{format_duration(operation.window)} or more, within: {bands}."
     )
+    if found.recorded and not found.recorded.from_column:
+        print("The record has no cost, so it is the model's at the recorded inputs.")
 
 
 def _loss(outcome: "Outcome") -> object:
@@ -180,14 +139,14 @@ def _print_summary(found: "Assessment") -> None:
     unit = f" {found.study.cost_unit}".rstrip()
     if found.back_off_cost is not None:
         print(f"The back-offs cost {found.back_off_cost:.4g}{unit} at the nominal point.")
-    if found.mean_loss is not None and found.yearly_value is not None:
-        yearly = (
-            f"{found.yearly_value:,.0f}"
-            if found.yearly_value >= 100
-            else f"{found.yearly_value:.3g}"
-        )
-        who = "The recorded operation loses" if found.recorded else "Today's variables lose"
-        print(
-            f"{who} {found.mean_loss:.4g}{unit} on average. "
-            f"A retrofit can earn at most {yearly} {found.study.yearly[1]}."
-        )
+    if found.mean_loss is None:
+        return
+    who = "The recorded operation loses" if found.recorded else "Today's variables lose"
+    # A recorded cost has the implementation error in it.
+    added = 0.0 if found.recorded else found.today.implementation_loss
+    more = f", and about {added:.3g}{unit} more to implementation error" if added else ""
+    factor, yearly_unit = found.study.yearly
+    total = (found.mean_loss + added) * factor
+    yearly = f"{total:,.0f}" if total >= 100 else f"{total:.3g}"
+    print(f"{who} {found.mean_loss:.4g}{unit} on average{more}.", end=" ")
+    print(f"A retrofit can earn at most {yearly} {yearly_unit}." if total > 0 else "")

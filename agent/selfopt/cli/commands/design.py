@@ -6,20 +6,27 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from selfopt.cli import solving
+from selfopt.cli.history_options import ColumnOption, with_read_options
 from selfopt.cli.output import JsonFlag, print_json, print_table
 
 if TYPE_CHECKING:
     from selfopt.design.result import DesignResult
+    from selfopt.history.options import ReadOptions
 
 
 def register(app: typer.Typer) -> None:
     @app.command()
+    @with_read_options
     def design(
         study: solving.StudyArgument,
         out: Annotated[
             Path, typer.Option(metavar="DIR", help="The folder for design.json and report.html.")
         ],
+        reading: "ReadOptions",
         history: solving.HistoryOption = None,
+        column: ColumnOption = None,
+        window: solving.WindowOption = None,
+        tolerance: solving.ToleranceOption = None,
         workers: solving.WorkersOption = None,
         scheduler: solving.SchedulerOption = None,
         cache: solving.CacheOption = None,
@@ -27,11 +34,12 @@ def register(app: typer.Typer) -> None:
         as_json: JsonFlag = False,
     ) -> None:
         """Choose measurements, combine and tune them, and score the result."""
-        from selfopt.design.study import load_study
         from selfopt.reports.design import DESIGN_FILE, REPORT_FILE, write_design
 
         resources = solving.resources(workers, scheduler, cache, no_cache)
-        loaded = load_study(study, history)
+        loaded = solving.load(study, history, reading, column, window, tolerance)
+        if not as_json:
+            solving.print_accuracy(loaded)
         with solving.solving(resumable=not no_cache) as progress:
             result = write_design(loaded, out, resources=resources, progress=progress)
         if as_json:
@@ -50,7 +58,6 @@ def register(app: typer.Typer) -> None:
                 }
             )
         else:
-            solving.print_accuracy(result.design.provenance.get("table"))
             _print_summary(result)
             print(f"Wrote {out / DESIGN_FILE} and {out / REPORT_FILE}")
         solving.print_notes(result.warnings, result.solves_reused)
@@ -88,7 +95,6 @@ def _print_summary(result: "DesignResult") -> None:
         f"Loss on {len(result.scored.biased.outcomes)} unseen scenarios" + (unit and f",{unit}"),
     )
     if result.saving is not None:
-        print(
-            f"The design saves {figure(result.saving)}{unit}, "
-            f"or {figure(result.yearly_saving)} {result.study.yearly[1]}."
-        )
+        factor, yearly_unit = result.study.yearly
+        yearly = f", or {figure(result.yearly_saving)} {yearly_unit}" if factor != 1 else ""
+        print(f"The design saves {figure(result.saving)}{unit}{yearly}.")
