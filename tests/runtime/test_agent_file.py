@@ -84,3 +84,27 @@ def test_limits_of_size_and_tag_count(tmp_path):
     path.write_text(text + "#" * 4_000_000)
     with pytest.raises(BadInput, match="limit of 4 MB"):
         load_setup(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "words"),
+    [
+        ("agent.toml", "format = ", "format =\u00a0", "NO-BREAK SPACE"),
+        ("agent.toml", '"soc"', "“soc”", "LEFT DOUBLE QUOTATION MARK"),
+        ("design.json", '"kc"', "“kc”", "LEFT DOUBLE QUOTATION MARK"),
+        ("agent.toml", "journal.db", r"a\u0000b", "journal.path"),
+        ("agent.toml", "design.json", "d" * 300, "cannot be read"),
+    ],
+)
+def test_text_that_looks_right_and_is_not(tmp_path, name, old, new, words):
+    path, file = write_agent_file(tmp_path, ENDPOINT), tmp_path / name
+    file.write_text(file.read_text().replace(old, new))
+    with pytest.raises(BadInput, match=words):
+        load_setup(path)
+
+
+def test_a_design_from_a_tool_that_writes_every_number_with_a_point(tmp_path):
+    path, design = write_agent_file(tmp_path, ENDPOINT), tmp_path / "design.json"
+    plain = load_setup(path)
+    design.write_text(json.dumps(json.loads(design.read_text()) | {"format": 1.0}))
+    assert load_setup(path).design_hash == plain.design_hash

@@ -10,7 +10,11 @@ import pytest
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
 from selfopt.errors import BadInput
+from selfopt.history import ReadOptions
+from selfopt.history.export import write_csv
+from selfopt.replay.data_file import replay_data_file
 from selfopt.replay.journal import replay_journal
+from selfopt.runtime.journal.export import cycles_table
 from selfopt.runtime.journal.reader import read_journal
 from selfopt.runtime.journal.writer import Journal, JournalFault
 from selfopt.runtime.setup import load_setup
@@ -213,3 +217,19 @@ def test_a_reader_needs_no_right_to_write_and_is_told_of_the_right_it_lacks():
         assert extent(0o444) == (1, 5)
         with pytest.raises(BadInput, match="permission"):
             extent(0o000)
+
+
+@pytest.mark.parametrize("name", ["design.json", "journal.db-wal", "journal.db.lock", "out.csv"])
+def test_a_replay_overwrites_nothing_that_the_agent_needs(tmp_path, name):
+    _, path = fill(tmp_path, 3)
+    options = ("--csv", tmp_path / "out.csv", "--report", tmp_path / name)
+    assert "Name another file" in refusal("replay", tmp_path / "agent.toml", path, *options)
+
+
+def test_an_exported_journal_replays_from_its_recorded_setpoints(tmp_path):
+    setup, path = fill(tmp_path, 4, seconds_apart=1, cycle={"period": "1s"}, u={"limits": [0, 99]})
+    with read_journal(path) as journal:
+        write_csv(tmp_path / "out.csv", *cycles_table(journal))
+        recorded = [cycle.detail["setpoints"]["u"] for cycle in journal.cycles()]
+    replay = replay_data_file(setup, tmp_path / "out.csv", ReadOptions())
+    assert list(replay.trace.series["setpoint"]["u"]) == recorded

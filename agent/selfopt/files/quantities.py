@@ -48,6 +48,8 @@ def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a zero character; remove it")
     folder: Path = (info.context or {}).get("folder", Path())
     return folder / path
 

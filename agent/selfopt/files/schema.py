@@ -2,7 +2,9 @@
 
 import difflib
 import json
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -41,11 +43,11 @@ class Section(BaseModel):
 
 
 def _known_format(version: object) -> int:
-    if type(version) is not int or version != 1:
+    if type(version) not in (int, float) or version != 1:
         raise ValueError(
             f"this selfopt reads format 1, not {version!r}; correct it or upgrade selfopt"
         )
-    return version
+    return 1
 
 
 Format = Annotated[int, BeforeValidator(_known_format)]
@@ -60,14 +62,28 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path}: not valid TOML: {error}") from error
+        raise BadInput(
+            f"{path}: not valid TOML: {error}{_unexpected_letter(text, error)}"
+        ) from error
 
 
 def parse_json(text: str, path: Path) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path}: not valid JSON: {error}") from error
+        raise BadInput(
+            f"{path}: not valid JSON: {error}{_unexpected_letter(text, error)}"
+        ) from error
+
+
+def _unexpected_letter(text: str, error: Exception) -> str:
+    """Text pasted from a document has spaces and quotes that only look like the plain ones."""
+    if place := re.search(r"line (\d+),? column (\d+)", str(error)):
+        line, column = map(int, place.groups())
+        letter = "".join(text.split("\n")[line - 1 : line])[column - 1 : column]
+        if not letter.isascii():
+            return f". There is a {unicodedata.name(letter, repr(letter))} there; type it anew."
+    return ""
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -78,6 +78,7 @@ def _match_columns(
         )
     for name, tag in setup.file.setpoints.items():
         in_force = column(tag.working) or column(tag.node, name)
+        in_force = in_force or column(None, f"{name} setpoint")  # as an exported journal has it
         if in_force is None:
             replay.notices.append(
                 f"the file has no column for the setpoint {name}, "

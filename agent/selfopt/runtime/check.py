@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from selfopt.control.loops import tolerance
 from selfopt.control.number_types import resolution
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Decision, Sample
@@ -43,7 +44,7 @@ class CheckReport:
 
 
 async def check(setup: Setup) -> CheckReport:
-    link, warnings = await _connect(setup)
+    link, spares, warnings = await _connect(setup)
     try:
         readings = await link.read()
     finally:
@@ -61,12 +62,14 @@ async def check(setup: Setup) -> CheckReport:
         file_at_fault=bool(unfit),
     )
     decision = _rehearse(setup, readings, link.nodes)
-    bad = {
-        tag.key: tag.quality
-        for tag in report.tags
-        if tag.quality != "good" and tag.key not in unfit
-    }
-    report.faults += describe_faults(file, bad)
+    bad = {f"measurements.{name}.node": fault for name, fault in decision.faults.items()}
+    bad |= {tag.key: tag.quality for tag in report.tags if tag.quality != "good"}
+    report.faults += describe_faults(file, {k: why for k, why in bad.items() if k not in unfit})
+    if decision.proposal.hold and not report.faults:
+        report.faults.append(f"the agent would hold: {decision.proposal.hold}")
+    for spare in spares:
+        lines = describe_faults(file, node_faults(file, spare.nodes))
+        report.faults += [f"on {spare.endpoint}: {line}" for line in lines]
     for name, loop in decision.loops.items():
         if any(key.startswith(f"setpoints.{name}.") for key in (*unfit, *bad)):
             continue
@@ -80,8 +83,11 @@ async def check(setup: Setup) -> CheckReport:
     return report
 
 
-async def _connect(setup: Setup) -> tuple[OpcUaLink, list[str]]:
-    """Try every endpoint, so that a dead backup is found before it is needed. No write access."""
+async def _connect(setup: Setup) -> tuple[OpcUaLink, list[OpcUaLink], list[str]]:
+    """An open link without write access, closed ones to the other endpoints, and the failures.
+
+    Every endpoint is tried, so that an unfit backup is found before it is needed.
+    """
     links, failures = [], []
     for endpoint in setup.file.plant.endpoints:
         try:
@@ -92,7 +98,7 @@ async def _connect(setup: Setup) -> tuple[OpcUaLink, list[str]]:
         raise LinkError("; ".join(failures))
     for spare in links[1:]:
         await spare.close()
-    return links[0], failures
+    return links[0], links[1:], failures
 
 
 def _tag(setup: Setup, key: str, node: str, info: NodeInfo, reading: Reading) -> TagReport:
@@ -142,6 +148,11 @@ def _warnings(setup: Setup, nodes: Mapping[str, NodeInfo]) -> list[str]:
             for key, node in file.written_nodes().items()
             if not nodes[node].problem and not nodes[node].writable
         ]
+    if file.handshake.standby and not file.handshake.active:
+        found.append(
+            "handshake.standby: without active, the other agent sheds by falling silent, and "
+            "this one may take that for a failure and take over; add an active tag"
+        )
     for name, tag in file.setpoints.items():
         if tag.working is None:
             found.append(
@@ -153,6 +164,12 @@ def _warnings(setup: Setup, nodes: Mapping[str, NodeInfo]) -> list[str]:
             found.append(
                 f"setpoints.{name}: one period at max_rate is less than a "
                 f"{nodes[tag.node].data_type} can show, so it may never move"
+            )
+        elif tag.max_rate * file.cycle.period <= tolerance(tag):
+            found.append(
+                f"setpoints.{name}: one period at max_rate is within the tolerance of "
+                f"{tolerance(tag):.2g}, so a write without effect would go unnoticed; "
+                "give a lower tolerance"
             )
     if setup.design is not None:
         for name in setup.design.measurements:

@@ -62,7 +62,7 @@ def load_setup(path: Path, overrides: dict[str, dict[str, Any]] | None = None) -
     file = validate(tables, AgentFile, path)
     design = None
     if file.control.design is not None:
-        if not file.control.design.exists():
+        if _is_absent(file.control.design):
             raise BadInput(
                 f"{path}: control.design: there is no file {file.control.design}. "
                 f"Make it with: selfopt design STUDY --out {file.control.design.parent}"
@@ -80,6 +80,13 @@ def load_setup(path: Path, overrides: dict[str, dict[str, Any]] | None = None) -
         strategy_json=json.dumps(strategy),
         design_json=design.model_dump_json(exclude_defaults=True) if design else "",
     )
+
+
+def _is_absent(path: Path) -> bool:
+    try:
+        return not path.exists()
+    except OSError:
+        return False  # reading it will say what is wrong
 
 
 def build_controller(

@@ -48,7 +48,8 @@ def _print(report: "CheckReport") -> None:
                 "yes" if tag.writable else "no",
                 tag.quality,
                 tag.value,
-                tag.unit,
+                # A server's text must not steer the terminal.
+                tag.unit if tag.unit.isprintable() else repr(tag.unit),
                 "{:g} to {:g}".format(*tag.limits) if tag.limits else "",
             )
             for tag in report.tags

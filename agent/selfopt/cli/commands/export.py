@@ -24,9 +24,9 @@ def export(
     from selfopt.history.export import write_csv
     from selfopt.runtime.journal.export import TABLES
     from selfopt.runtime.journal.reader import read_journal
-    from selfopt.runtime.journal.schema import is_sqlite
+    from selfopt.runtime.journal.schema import is_part_of_a_database
 
-    if is_sqlite(out) or str(out.resolve()).startswith(f"{journal.resolve()}-"):
+    if is_part_of_a_database(out):
         raise BadInput(f"--out: {out} is a journal, or part of one. Name a CSV file.")
     with read_journal(journal) as reader:
         count = write_csv(out, *TABLES[table](reader))

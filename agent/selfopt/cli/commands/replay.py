@@ -29,13 +29,16 @@ def replay(
     from selfopt.replay.data_file import replay_data_file
     from selfopt.replay.journal import replay_journal
     from selfopt.replay.report import write_report
-    from selfopt.runtime.journal.schema import is_sqlite
+    from selfopt.runtime.journal.schema import is_part_of_a_database, is_sqlite
     from selfopt.runtime.setup import load_setup
 
-    for flag, path in (("--report", report), ("--csv", csv)):
-        if path and (path.resolve() in (agent.resolve(), file.resolve()) or is_sqlite(path)):
-            raise BadInput(f"{flag}: {path} is an input or a journal. Name another file.")
     setup = load_setup(agent)
+    inputs = [path.resolve() for path in (agent, file, setup.file.control.design) if path]
+    for flag, path in (("--report", report), ("--csv", csv)):
+        if path and (path.resolve() in inputs or is_part_of_a_database(path)):
+            raise BadInput(f"{flag}: {path} is an input or a journal. Name another file.")
+    if csv and csv.resolve() == report.resolve():
+        raise BadInput(f"--csv: {csv} is also the report. Name another file.")
     done = (
         replay_journal(setup, file) if is_sqlite(file) else replay_data_file(setup, file, reading)
     )

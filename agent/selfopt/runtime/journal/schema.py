@@ -75,6 +75,12 @@ def is_sqlite(path: Path) -> bool:
         return False
 
 
+def is_part_of_a_database(path: Path) -> bool:
+    """Whether it is an SQLite file, or one of those that lie beside a journal."""
+    name = str(path.resolve())
+    return any(is_sqlite(Path(name.removesuffix(end))) for end in ("-wal", "-shm", ".lock"))
+
+
 def beside(path: Path, suffix: str) -> Path:
     """A file that goes with the journal. As for SQLite, it lies beside a link's target."""
     return Path(f"{path.resolve()}{suffix}")
