@@ -231,3 +231,13 @@ def test_with_every_loop_in_local_it_still_advises():
     step = rig.cycle()
     assert step.advice == pytest.approx({"a": 0.5, "b": -0.75})
     assert step.loops["a"].restraint == "in local" and writes(step) == ({}, None, None)
+
+
+def test_after_an_outage_of_both_the_standby_lets_the_other_agent_go_first():
+    looks = [(0, t, t) for t in (10, 13, 15.9, 16)]  # the server has restarted, with a new count
+
+    def after_outage(holder):
+        held = custody.after_reconnect(Custody(holder, seen=7), 0)
+        return watch(looks, custody.after_reconnect(held, 0)).index(Holder.SELF)
+
+    assert (after_outage(Holder.SELF), after_outage(Holder.OTHER)) == (1, 3)

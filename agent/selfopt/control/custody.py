@@ -27,6 +27,8 @@ class Custody(NamedTuple):
     # The plant clock as last read, and when it last moved in wall seconds.
     clock: float = 0.0
     clock_moved: float = 0.0
+    # How many watches the heartbeat must stand still for.
+    watches: int = 1
 
 
 def observe(
@@ -40,9 +42,10 @@ def observe(
         return Custody(Holder.SELF, beat, sent, wall, time, time, clock_moved)
     if beat != last.seen:
         holder = Holder.UNKNOWN if last.seen is None else Holder.OTHER
-        return Custody(holder, beat, None, wall, time, time, clock_moved)
+        watches = last.watches if holder is Holder.UNKNOWN else 1
+        return Custody(holder, beat, None, wall, time, time, clock_moved, watches)
 
-    free = wall - last.moved >= settings.watch
+    free = wall - last.moved >= last.watches * settings.watch
     if last.holder is Holder.OTHER and settings.cycle.clock:
         # The other agent beats by the plant's clock, which may be slow.
         free = free and (
@@ -56,4 +59,7 @@ def observe(
 def after_reconnect(last: Custody, beat: float | None) -> Custody:
     """Custody lasts through an outage only if nobody else has touched the heartbeat."""
     untouched = beat is not None and beat in (last.seen, last.sent)
-    return last if last.holder is Holder.SELF and untouched else Custody()
+    if last.holder is Holder.SELF:
+        return last if untouched else Custody()
+    # Both agents come back from a server's outage together, and must not start to beat together.
+    return Custody(watches=2 if last.holder is Holder.OTHER else last.watches)

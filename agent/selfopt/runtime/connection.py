@@ -85,7 +85,7 @@ class Connection:
             if self.custody.holder is not Holder.UNKNOWN or blind:
                 return
             if not announced:
-                announced, span = True, format_duration(file.watch)
+                announced, span = True, format_duration(self.custody.watches * file.watch)
                 text = f"watching the heartbeat for {span}, in case another agent has the loops"
                 self._cycle.announce(Event("link", text))
             await asyncio.sleep(min(file.watch / LOOKS_PER_WATCH, 0.5))
