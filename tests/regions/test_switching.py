@@ -58,6 +58,20 @@ def test_a_combination_that_disagrees_is_eased_in():
     assert path[-1] == pytest.approx(0.9, abs=1e-3)
 
 
+@pytest.mark.parametrize("wild", ["y1", "y3"])
+def test_one_wild_reading_at_a_change_of_combination_does_not_hold_up_the_recovery(wild):
+    """The failing sensor's last reading, or its twin's first, asks for an enormous move."""
+    rig = RegionRig()
+    rig.settle_at(0.5)
+    rig.forced[wild] = {"y1": 1e9, "y3": -1e9}[wild]
+    rig.cycle()
+    rig.faults["y1"], rig.feed = "BadSensorFailure", 0.9
+    rig.cycle()
+    rig.forced.clear()
+    rig.run(50)
+    assert rig.u[0] == pytest.approx(0.9, abs=0.01)
+
+
 @pytest.mark.parametrize("boundary", [1.0, 2.0])
 def test_noise_on_a_boundary_gives_no_chatter(boundary):
     def switches(design):

@@ -22,8 +22,6 @@ from selfopt.files.design import Design, SwitchedLimit
 _ON_LIMIT = 2.0
 
 Slacks = Mapping[SwitchedLimit, float]
-
-
 _NONE: Mapping[Any, float] = MappingProxyType({})
 
 
@@ -111,7 +109,7 @@ class Regional:
         for limit in self._limits:
             if limit.loop is None:
                 low, high = room[limit.input]
-                edge = min(max(limit.value, low), high)
+                edge = _between(limit.value, low, high)
                 room[limit.input] = (edge, high) if limit.side == "min" else (low, edge)
         return room
 
@@ -171,8 +169,10 @@ class Regional:
         if not now.continuous or last.combination is None:
             return _NONE
         if last.combination != (region, own.fallback):
-            rates = _rates(own.targets, now)
-            return {name: rate - last.rates.get(name, 0.0) for name, rate in rates.items()}
+            return {
+                name: rate - _between(last.rates.get(name, 0.0), 0.0, rate)
+                for name, rate in _rates(own.targets, now).items()
+            }
         fading = math.exp(-now.elapsed / self._dwell)
         return {name: fading * rate for name, rate in last.withheld.items()}
 
@@ -223,25 +223,35 @@ class Regional:
         return now.setpoints[limit.input] - taken / limit.relief
 
 
+def _between(value: float, one: float, other: float) -> float:
+    low, high = sorted((one, other))
+    return min(max(value, low), high)
+
+
 def _rates(targets: Mapping[str, float], now: Situation) -> dict[str, float]:
-    return {name: (u - now.setpoints[name]) / now.elapsed for name, u in targets.items()}
+    """Within the rate limits, or one wild reading would be withheld long after it had gone."""
+    return {
+        name: _between(u - now.setpoints[name], -now.max_move[name], now.max_move[name])
+        / now.elapsed
+        for name, u in targets.items()
+    }
 
 
 def _eased(
     targets: Mapping[str, float], withheld: Mapping[str, float], now: Situation
 ) -> dict[str, float]:
     """Easing may shorten a move, but never lengthens or reverses one."""
-    eased = {}
-    for name, target in targets.items():
-        low, high = sorted((now.setpoints[name], target))
-        eased[name] = min(max(target - withheld.get(name, 0.0) * now.elapsed, low), high)
+    eased = dict(targets)
+    for name, rate in _rates(targets, now).items():
+        if withheld.get(name):
+            left = _between(rate - withheld[name], 0.0, rate)
+            eased[name] = now.setpoints[name] + left * now.elapsed
     return eased
 
 
 def _edge(limit: SwitchedLimit, now: Situation) -> float:
     """An input's limit: the design's, or the operator's if that comes first."""
-    low, high = now.limits[limit.input]
-    return min(max(limit.value, low), high)
+    return _between(limit.value, *now.limits[limit.input])
 
 
 def _slack(limit: SwitchedLimit, now: Situation) -> float:

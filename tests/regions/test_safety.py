@@ -1,0 +1,48 @@
+"""The step's safety properties with the switching law in it, and the law's own."""
+
+from collections import Counter
+
+from selfopt.control.regions import Regional
+from selfopt.control.step import Controller
+from selfopt.files.design import Design
+from tests.control import test_safety_properties as properties
+from tests.support.regions import B_LIMIT, P_LIMIT, P_LOOP, THREE_REGIONS
+
+
+class Watched(Regional):
+    """Checks each proposal as it is made."""
+
+    def __init__(self, chance, seen):
+        # The random readings of p must often pass its limit.
+        limits = [B_LIMIT, P_LIMIT | {"value": 0.5, "loop": P_LOOP}]
+        switching = {"dwell_seconds": chance.choice([0.5, 2.0, 5.0]), "limits": limits}
+        super().__init__(Design.model_validate(THREE_REGIONS | {"switching": switching}), 3.0)
+        self.seen = seen
+
+    def propose(self, memory, now):
+        answer = super().propose(memory, now)
+        # A replay is exact only if the law leaves its memory as it found it.
+        assert repr(answer[1]) == repr(super().propose(memory, now)[1])
+        proposal = answer[1]
+        if "p" not in now.values:
+            assert proposal.hold
+        if "b" in proposal.targets:
+            # Only the operator's high limit may take b further below the design's zero.
+            assert not proposal.targets["b"] < min(0.0, now.setpoints["b"], now.limits["b"][1])
+        if proposal.targets and now.values["p"] > 0.5 and not now.continuous:
+            assert not proposal.targets["a"] > now.setpoints["a"]
+            self.seen["beyond p"] += 1
+        self.seen.update(e.text.partition(":")[0] for e in proposal.events if "→" in e.text)
+        return answer
+
+
+def test_no_unsafe_write_and_no_proposal_beyond_a_limit(monkeypatch):
+    usual, seen = properties.random_controller, Counter()
+
+    def regional(chance):
+        return Controller(usual(chance).settings, Watched(chance, seen))
+
+    monkeypatch.setattr(properties, "random_controller", regional)
+    properties.test_no_unsafe_write(0)
+    switches = ("low → mid", "mid → low", "mid → high", "high → mid")
+    assert set(seen) == {"beyond p", *(f"region {switch}" for switch in switches)}
