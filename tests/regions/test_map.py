@@ -1,11 +1,13 @@
 """The map of active constraints, against plants whose regions are known."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from selfopt.design import load_study
+from selfopt.design.optimum import Optimise
 from selfopt.design.regions.mapping import Axis, choose_axes, map_regions
 from selfopt.errors import BadInput
 from tests.support.commands import refusal, selfopt_json
@@ -66,6 +68,22 @@ def test_following_the_boundaries_gives_the_exact_map(tmp_path):
 def test_the_cheaper_of_two_local_optima_is_drawn(tmp_path):
     found = map_regions(load_study(study_file(tmp_path, "two_valleys")), points=10, spacing=5)
     assert described(found).tolist() == [["b ≥ 0"] * 5 + ["b ≤ 10"] * 5] * 10
+
+
+def test_a_search_that_overshoots_into_the_dearer_valley_leaves_no_speck(tmp_path, monkeypatch):
+    run, overshot = Optimise.run, []
+
+    def overshooting_once(task, plant):
+        if np.allclose(task.d[:2], [3, 1]) and task.start[1] > 5 and not overshot:
+            overshot.append(task)
+            task = replace(task, start=np.zeros(2))
+        return run(task, plant)
+
+    monkeypatch.setattr(Optimise, "run", overshooting_once)
+    axes = [Axis("d", (0, 6)), Axis("e", (-3, 5))]
+    found = map_regions(load_study(study_file(tmp_path, "two_valleys")), axes, points=5, spacing=1)
+    assert overshot
+    assert described(found).tolist() == [["b ≥ 0"] * 2 + ["b ≤ 10"] * 3] * 5
 
 
 def test_a_model_that_fails_is_not_called_infeasible(tmp_path):

@@ -1,5 +1,6 @@
 """Finding the optimum's active limits on a grid, with most solves spent along the boundaries."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import pairwise, product
 from operator import itemgetter
@@ -41,8 +42,9 @@ class Survey:
         self._infeasible: list[Cell] = []
         self._shape = d.shape[:2]
         self.points: dict[Cell, Point] = {}
-        # The regions from which each cell has been approached.
+        # The regions from which each cell has been approached, and the neighbours of a speck.
         self._tried: set[tuple[Cell, Label]] = set()
+        self._retried: set[tuple[Cell, Cell]] = set()
 
     def run(self, progress: Progress) -> None:
         rows, columns = ([*range(0, n - 1, self._spacing), n - 1] for n in self._shape)
@@ -69,6 +71,7 @@ class Survey:
                 or self._solve(self._midpoints(pairs))
                 or self._solve(self._along_boundaries(pairs))
                 or self._solve(self._beside_guesses())
+                or self._retry_specks(pairs)
             ):
                 break
             done = len(self.points) - coarse
@@ -97,6 +100,19 @@ class Survey:
                 start = origin.values[: len(start)]
             search = OptimiseIfFeasible if self._near_infeasible(cell) else Optimise
             tasks.append((cell, search(self._d[cell], start)))
+        self._keep_best(tasks)
+        return bool(tasks)
+
+    def _retry_specks(self, pairs: Pairs) -> bool:
+        """A cell unlike three of its neighbours may owe that to one search that overshot."""
+        both_ways = [*pairs, *((b, a) for a, b in pairs)]
+        unlike = Counter(cell for cell, _ in both_ways)
+        tasks: list[tuple[Cell, Task]] = []
+        for cell, source in both_ways:
+            values = self.points[source].values
+            if unlike[cell] >= 3 and values is not None and (cell, source) not in self._retried:
+                self._retried.add((cell, source))
+                tasks.append((cell, Optimise(self._d[cell], values[: len(self._solver.start)])))
         self._keep_best(tasks)
         return bool(tasks)
 
