@@ -17,6 +17,8 @@ from selfopt.runtime.link import Link, LinkError, Result
 from selfopt.runtime.status import Status
 
 LOOKS_PER_WATCH = 10
+# Wall seconds. A shorter watch is over before anyone wonders why nothing happens.
+NOTICEABLE_WATCH = 2.0
 # Wall seconds between beats while plant time waits for one to land.
 REBEAT_INTERVAL = 0.25
 # Wall seconds for which a plant clock may stand still before the agent says so.
@@ -84,7 +86,7 @@ class Connection:
             blind = usable(readings[file.handshake.heartbeat]) is None
             if self.custody.holder is not Holder.UNKNOWN or blind:
                 return
-            if not announced:
+            if not announced and file.watch >= NOTICEABLE_WATCH:
                 announced, span = True, format_duration(self.custody.watches * file.watch)
                 text = f"watching the heartbeat for {span}, in case another agent has the loops"
                 self._cycle.announce(Event("link", text))
