@@ -12,6 +12,7 @@ from asyncua.server.uaprocessor import UaProcessor
 
 from selfopt.errors import BadInput
 from selfopt.runtime.agent import Agent
+from selfopt.runtime.opcua import lockout
 from selfopt.runtime.setup import load_setup
 from tests.support.mock_dcs import MAX_RATE, PERIOD, MockDcs, running_agent, write_agent_file
 from tests.support.mock_server import Tag
@@ -243,6 +244,22 @@ async def test_13_the_application_uri_must_match_the_certificate(tmp_path):
 async def test_14_a_refused_login_lists_what_is_offered(tmp_path):
     async with MockDcs(password="pw") as dcs, running_agent(tmp_path, dcs.endpoint) as agent:
         await agent.reaches("disconnected", "It offers none (login: user name)")
+
+
+async def test_14_a_wrong_password_does_not_lock_the_account(tmp_path, monkeypatch):
+    (password := tmp_path / "password").write_text("wrong")
+    plant = {"username": "agent", "password_file": password}
+    async with (
+        MockDcs(password="pw") as dcs,
+        running_agent(tmp_path, dcs.endpoint, plant=plant) as agent,
+    ):
+        await agent.reaches("disconnected", "not to lock the account")
+        assert len(dcs.logins) == 2
+        with monkeypatch.context() as patch:
+            patch.setattr(lockout, "PAUSE", 0.0)
+            await agent.until(lambda: len(dcs.logins) > 2)
+        password.write_text("pw")
+        await agent.moves()
 
 
 async def test_14_a_user_who_may_only_read_never_goes_active(dcs, tmp_path):

@@ -16,6 +16,7 @@ from selfopt.runtime.link import LinkError
 from selfopt.runtime.opcua.certificates import application_uri, fingerprint, first_certificate
 from selfopt.runtime.opcua.closing import abort_client, close_abandoned, close_client
 from selfopt.runtime.opcua.failures import CHECK_LOGIN, TRUST_US, explain
+from selfopt.runtime.opcua.lockout import Login
 from selfopt.runtime.opcua.security import Credentials, Identity, load_credentials
 from selfopt.runtime.opcua.settings import PlantSettings
 from selfopt.runtime.opcua.trust import Pin, TrustFolder
@@ -64,6 +65,8 @@ async def _connect(
     settings: PlantSettings, endpoint: str, on_progress: Callable[[], None]
 ) -> Client:
     credentials = load_credentials(settings, endpoint)
+    login = Login(endpoint, settings.username, credentials.password)
+    login.require_a_try_left()
     offers = await discover(endpoint, settings.timeout)
     offer = _choose(offers, settings, endpoint)
     server = credentials.trust and _trusted_certificate(offer, credentials.trust, endpoint)
@@ -91,7 +94,9 @@ async def _connect(
             cause += ". Some servers just fall silent when they distrust the agent's certificate"
         elif cause.endswith(CHECK_LOGIN):
             cause += f". It offers {describe_offers(offers)}"
+            login.refused(f"{endpoint}: {cause}.")
         raise LinkError(f"{endpoint}: {cause}.") from error
+    login.accepted()
     return client
 
 

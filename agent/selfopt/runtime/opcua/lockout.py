@@ -1,0 +1,46 @@
+"""Sparing a user's account: a site locks it after a few wrong passwords, for every client."""
+
+import hashlib
+import time
+from typing import NamedTuple
+
+from selfopt.runtime.link import LinkError
+
+# One refusal may be a server that is still starting.
+QUICK_TRIES = 2
+PAUSE = 15 * 60.0  # s
+
+
+class _Refusals(NamedTuple):
+    tries: int
+    last: float
+    message: str
+
+
+_refused: dict[bytes, _Refusals] = {}
+
+
+class Login:
+    """One password for one user at one server. Another password starts afresh."""
+
+    def __init__(self, endpoint: str, user: str | None, password: str | None) -> None:
+        self._has_password = password is not None
+        self._key = hashlib.sha256(ascii((endpoint, user, password)).encode()).digest()
+
+    def require_a_try_left(self) -> None:
+        past = _refused.get(self._key)
+        if past and past.tries >= QUICK_TRIES and time.monotonic() - past.last < PAUSE:
+            raise LinkError(
+                f"{past.message} So as not to lock the account, this password is tried only "
+                f"every {PAUSE / 60:g} min; a new one in the password file is tried at once."
+            )
+
+    def refused(self, message: str) -> None:
+        if self._has_password:
+            past = _refused.get(self._key)
+            _refused[self._key] = _Refusals(
+                past.tries + 1 if past else 1, time.monotonic(), message
+            )
+
+    def accepted(self) -> None:
+        _refused.pop(self._key, None)
