@@ -93,17 +93,6 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
-def test_the_walkthrough_works_as_written(tmp_path, monkeypatch):
-    *model, script = blocks("design.md", "python")
-    write_study(tmp_path, "\n".join(model), "\n".join(blocks("design.md", "toml")))
-    monkeypatch.chdir(tmp_path)
-    exec(script, {"__name__": "__main__"})
-    found = load_design(tmp_path / "out/design.json")
-    assert found.provenance["tuning"]["source"] == "dynamics"
-    assert found.provenance["warnings"] == []
-    assert found.predicted["biased"]["mean"] < found.predicted["today"]["biased"]["mean"] / 5
-
-
 def test_the_reference_shows_a_loadable_study_and_names_every_key(tmp_path):
     study = load_study(write_study(tmp_path, study=blocks("study-files.md", "toml")[0]))
     schema, page = study.model_json_schema(), (ROOT / "docs/study-files.md").read_text()

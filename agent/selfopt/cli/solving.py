@@ -142,7 +142,8 @@ def print_accuracy(study: "Study") -> None:
     cost, *others = table["outputs"].items()
     others.sort(key=lambda item: -item[1]["share_of_spread"])
     more = f", and the worst of {len(others)} other outputs" if others[_WORST_OUTPUTS:] else ""
-    print(f"The model is a table of {table['runs']} runs; {table['failed_runs']} more failed.")
+    failed = f"; {table['failed_runs']} more failed" if table["failed_runs"] else ""
+    print(f"The model is a table of {table['runs']} runs{failed}.")
     print_table(
         [f"The cost{more}" if more else "Output", "Cross-validated error", "Of spread", "Largest"],
         [

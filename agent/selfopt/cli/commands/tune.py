@@ -81,9 +81,9 @@ def _print_summary(earlier: "Design", found: "Retuned") -> None:
         [
             [
                 name,
-                f"{loop['gain']:.3g} ± {loop['gain_error']:.2f}",
+                f"{loop['gain']:.3g} ± {loop['gain_error']:.1g}",
                 format_duration(loop["lag_seconds"]),
-                format_duration(delay) if (delay := loop["delay_seconds"]) > cycle / 100 else 0,
+                format_duration(delay) if (delay := loop["delay_seconds"]) >= 0.05 else 0,
                 *(f"{loop['kc']:.3g}", format_duration(loop["ti_seconds"])),
                 *(f"{kc:.3g}", format_duration(ti)),
             ]

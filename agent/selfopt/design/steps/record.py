@@ -69,7 +69,7 @@ class StepRecord:
         for name in names:
             if name not in self._columns:
                 raise Unclear(
-                    f"there is no column for {name}: {suggestion(name, self._history.tags)} "
+                    f"there is no column for {name} ({suggestion(name, self._history.tags)}). "
                     f"Name it with --column {name}=TAG"
                 )
             if not len(self._samples(name)[0]):

@@ -56,8 +56,8 @@ def read_runs(source: TableSource) -> Runs:
     for name in [*(name for name, value in defaults.items() if value is None), *parts]:
         if name not in columns and defaults.get(name) is None:
             raise BadInput(
-                f"{table.source}: there is no column for {name!r}: "
-                f"{suggestion(name, table.tags)} Add it, or name it under [table.columns]"
+                f"{table.source}: there is no column for {name!r} "
+                f"({suggestion(name, table.tags)}). Add it, or name it under [table.columns]"
             )
     given = [name for name in defaults if name in columns]
     outputs = [name for name in columns if name not in defaults]
