@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from asyncua import Client
 
 from selfopt.replay.journal import replay_journal
 from selfopt.runtime.agent import Agent
@@ -41,7 +42,7 @@ def test_four_switches_and_none_with_a_bump(regional):
     assert switches(text for _, text in result.events) == THERE_AND_BACK
     for hour in [hour for hour, text in result.events if text.startswith("region ")]:
         around = slice(round(12 * hour) - 2, round(12 * hour) + 6)
-        # The ramp itself moves L by up to 1.5 % a cycle, and R by 0.01 mol/s.
+        # Away from the switches, L moves by up to 2.4 % a cycle, and R by 0.022 mol/s.
         assert np.abs(np.diff(np.log(true["L"][around]))).max() < 0.03
         assert np.abs(np.diff(true["R"][around])).max() < 0.03
 
@@ -49,12 +50,12 @@ def test_four_switches_and_none_with_a_bump(regional):
 def test_it_loses_five_times_less_than_region_one_alone(regional):
     alone, _ = ramp("run-one-region.toml", SEED)
     assert alone.limits_passed == ()
-    for wanted in (BACKED_OFF, Specification()):
-        assert 5 * loss(regional[0].total_cost, wanted) < loss(alone.total_cost, wanted)
-    assert loss(regional[0].total_cost, Specification()) > 0
+    # Against the optimum without back-off, which the design is not even allowed to reach.
+    ours, theirs = (loss(run.total_cost, Specification()) for run in (regional[0], alone))
+    assert 0 < 5 * ours < theirs
     # Nor could any better handling of L do it, while the recycle stays shut.
     shut = least_mean_cost(BACKED_OFF._replace(recycle=0.0)) - least_mean_cost(BACKED_OFF)
-    assert 5 * loss(regional[0].total_cost) < shut
+    assert 5 * abs(loss(regional[0].total_cost)) < shut
 
 
 def test_a_failed_flow_meter_changes_little(tmp_path):
@@ -81,7 +82,10 @@ def test_over_opc_ua_with_a_restart_and_an_exact_replay(regional, tmp_path):
                 agent.status.on_cycle.append(stop_in_time)
                 await desk.write({"Agent.Enable": True})
                 await agent.run()
-            return await desk.look()
+            async with Client(endpoint) as client:
+                space = await client.get_namespace_index("urn:selfopt:sim")
+                passed = await client.get_node(f"ns={space};s=LimitsPassed").read_value()
+            return await desk.look(), passed
 
     with simulator(RECYCLE / "run-regions.toml", SEED, "--lockstep", "5min") as server:
         endpoint, journal = server.wait_for_endpoint(), tmp_path / "journal.db"
@@ -89,8 +93,8 @@ def test_over_opc_ua_with_a_restart_and_an_exact_replay(regional, tmp_path):
         setup = load_setup(
             RECYCLE / "agent.toml", {"plant": plant, "journal": {"path": str(journal)}}
         )
-        seen = asyncio.run(run(setup, endpoint))
-    assert seen["Time"] == HOURS * 3600
+        seen, limits_passed = asyncio.run(run(setup, endpoint))
+    assert (seen["Time"], limits_passed) == (HOURS * 3600, "")
     assert loss(seen["TotalCost"]) == pytest.approx(loss(regional[0].total_cost), abs=1e-5)
     with read_journal(journal) as recorded:
         texts = [event.text for event in recorded.events()]

@@ -1,5 +1,7 @@
 """The recycle plant's studies, against the check values of a separate implementation."""
 
+import re
+from collections import defaultdict
 from itertools import groupby
 
 import numpy as np
@@ -91,19 +93,38 @@ def test_the_map_has_the_published_regions_in_their_places():
     assert not found.warnings
 
 
-def numbers(value):
-    """A design's values that the agent acts on, as one flat list."""
-    if isinstance(value, dict):
-        value = [item for key, item in value.items() if key not in ("predicted", "provenance")]
-    return [x for item in value for x in numbers(item)] if isinstance(value, list) else [value]
+def acted_on(value, path=""):
+    """A design's values that the agent acts on, by their place in it."""
+    if isinstance(value, list):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        return {path: value}
+    if "H" in value:
+        # With the recycle shut, D and P are one flow, and rounding decides which is chosen.
+        same = {"P": "D"} if value["inputs"] == ["L"] else {}
+        columns = defaultdict(float)
+        for name, column in zip(value["measurements"], np.transpose(value["H"]), strict=True):
+            columns[same.get(name, name)] += column
+        H = {name: column.tolist() for name, column in columns.items()}
+        value = value | {"H": H, "measurements": len(value["measurements"])}
+    return {
+        place: leaf
+        for key, item in value.items()
+        if key not in ("predicted", "provenance")
+        for place, leaf in acted_on(item, f"{path}.{key}").items()
+    }
 
 
 @pytest.mark.parametrize("name", ["regions", "one-region"])
 def test_the_shipped_designs_are_what_the_studies_give(name):
+    """If not, run `selfopt design` on the study and copy its design.json over the shipped one."""
     result = design(load_study(RECYCLE / f"study-{name}.toml"))
-    shipped = load_design(RECYCLE / f"design-{name}.json")
-    assert numbers(result.design.model_dump()) == [
-        pytest.approx(x, rel=5e-3, abs=1e-6) if isinstance(x, float) else x
-        for x in numbers(shipped.model_dump())
-    ]
+    fresh, shipped = result.design, load_design(RECYCLE / f"design-{name}.json")
+    assert acted_on(shipped.model_dump()) == {
+        place: pytest.approx(x, rel=5e-3, abs=1e-6) if isinstance(x, float) else x
+        for place, x in acted_on(fresh.model_dump()).items()
+    }
+    promised = shipped.predicted["biased"]["mean"]
+    assert promised == pytest.approx(fresh.predicted["biased"]["mean"], rel=0.05)
     assert result.warnings == []
+    assert not re.search(r'"(/|[A-Z]:\\)', shipped.model_dump_json()), "it holds an absolute path"
