@@ -11,7 +11,7 @@ from selfopt.errors import BadInput, SelfoptError
 
 if TYPE_CHECKING:
     from selfopt.design import Scenario, assess, load_study
-    from selfopt.design.search import best_subsets
+    from selfopt.design.search import best_subsets, select_measurements
     from selfopt.files.design import load_design
     from selfopt.history import ReadOptions, read_history
     from selfopt.reports.design import write_design
@@ -27,6 +27,7 @@ __all__ = [
     "load_design",
     "load_study",
     "read_history",
+    "select_measurements",
     "simulate",
     "write_design",
 ]
@@ -38,6 +39,7 @@ _HOMES = {
     "load_design": "files.design",
     "load_study": "design",
     "read_history": "history",
+    "select_measurements": "design.search",
     "simulate": "simulation.closed_loop",
     "write_design": "reports.design",
 }

@@ -102,7 +102,7 @@ def test_the_cache_is_not_used_after_a_change(tmp_path, change):
     text = (tmp_path / file).read_text()
     (tmp_path / file).write_text(text.replace("5]", "6]") if change == "study" else text + "0")
     fresh = assess(load_study(path), resources=Resources(cache=tmp_path / "empty"))
-    assert assess(load_study(path), resources=cached).solves_reused == fresh.solves_reused
+    assert assess(load_study(path), resources=cached).solves_reused == fresh.solves_reused == 0
 
 
 def test_failed_points_are_reported_and_tried_again(tmp_path):

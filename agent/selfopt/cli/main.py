@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import io
 import sys
 from typing import Annotated
 
@@ -41,6 +42,9 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # In a Windows code page or an ASCII locale, a "≤" must not end the command.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(prog_name="selfopt")
     except SelfoptError as error:

@@ -79,6 +79,9 @@ class Cache:
         self._database = sqlite3.connect(folder / name, timeout=30)
         self._database.executescript(_TABLES)
         self._probe = self._identify(probe)
+        # The solves that an earlier command left, and the keys that this one has met.
+        self.reused = 0
+        self._met: set[str] = set()
         os.utime(folder / name)  # reading alone would not show that it is in use
         _prune(folder, name)
 
@@ -91,9 +94,12 @@ class Cache:
             return database.execute("INSERT INTO probes (outputs) VALUES (?)", row).lastrowid
 
     def get(self, task: Task) -> Point | None:
+        key = _digest(task)
         row = self._database.execute(
-            "SELECT point FROM solves WHERE probe = ? AND key = ?", (self._probe, _digest(task))
+            "SELECT point FROM solves WHERE probe = ? AND key = ?", (self._probe, key)
         ).fetchone()
+        self.reused += row is not None and key not in self._met
+        self._met.add(key)
         if row is None:
             return None
         status, reason, values, active = json.loads(row[0])

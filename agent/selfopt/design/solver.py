@@ -112,7 +112,8 @@ class Solver:
     def solve(self, stage: str, tasks: Sequence[Task]) -> list[Point]:
         """One point for each task, in their order, whether it succeeded or not."""
         points = self._recall(tasks)
-        self.reused += len(points)
+        if self._cache:
+            self.reused = self._cache.reused
         self.progress(stage, len(points), len(tasks))
         waiting = [(place, task) for place, task in enumerate(tasks) if place not in points]
         try:

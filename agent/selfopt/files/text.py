@@ -1,6 +1,7 @@
 """Reading small text files as editors save them, and writing without leaving half a file."""
 
 import codecs
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,6 +27,9 @@ def read_text(path: Path, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":  # a guess: any other code page gives wrong letters
+                notice = "%s: is not Unicode, so it was read as Windows-1252. Save it as UTF-8."
+                logging.getLogger("selfopt").warning(notice, path, extra={"kind": "configuration"})
             return text.replace("\r\n", "\n").replace("\r", "\n")
     raise BadInput(f"{path}: not a text file, or cut short. Save it as UTF-8.")
 

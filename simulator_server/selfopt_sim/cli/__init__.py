@@ -1,6 +1,7 @@
 """The `selfopt-sim` command. Its modules import nothing heavy until a command runs."""
 
 import logging
+import io
 import sys
 
 import typer
@@ -23,6 +24,9 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # In a Windows code page or an ASCII locale, a "≤" must not end the command.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     # asyncua logs a traceback for each refused or vanished client; here those are routine.
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
     try:

@@ -1,0 +1,63 @@
+"""The manual's `sh` and `python` blocks run as written, and its TOML loads."""
+
+import csv
+import tomllib
+from pathlib import Path
+
+import pytest
+from pydantic import ValidationError
+
+from selfopt.design.study import Study
+from selfopt.files.design import load_design
+from selfopt.runtime.agent_file import AgentFile
+from selfopt_sim.runfile import RunFile
+from tests.support.commands import ROOT
+from tests.support.manual import PAGES, Reader, fences
+
+
+def named(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
+
+
+def having(*languages):
+    return [page for page in PAGES if any(fence.language in languages for fence in fences(page))]
+
+
+def the_active_agent_moved_the_split():
+    with Path("writes.csv").open(encoding="utf-8-sig") as file:
+        moves = [row for row in csv.DictReader(file) if row["setpoint"] == "Split"]
+    assert len(moves) > 20 and {move["result"] for move in moves} == {"good"}
+    assert float(moves[-1]["value"]) < float(moves[0]["previous"]) - 0.01
+
+
+def the_design_is_tuned_and_pays():
+    found = load_design("out/design.json")
+    assert found.provenance["tuning"]["source"] == "dynamics"
+    assert found.provenance["warnings"] == []
+    assert found.predicted["biased"]["mean"] < found.predicted["today"]["biased"]["mean"] / 5
+
+
+OUTCOMES = {"rehearsal": the_active_agent_moved_the_split, "design": the_design_is_tuned_and_pays}
+
+
+# The README's commands set the project up and run the demo, which CI does from a clean clone.
+@named([page for page in having("sh", "python") if page != ROOT / "README.md"])
+def test_a_page_can_be_followed_in_an_empty_folder(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with Reader() as reader:
+        reader.follow(page)
+    if page.stem in OUTCOMES:
+        OUTCOMES[page.stem]()
+
+
+@named(having("toml"))
+def test_each_toml_example_fits_its_schema(page):
+    for tables in (tomllib.loads(f.text) for f in fences(page) if f.language == "toml"):
+        schemas = [x for x in (Study, AgentFile, RunFile) if tables.keys() <= x.model_fields.keys()]
+        assert schemas, f"no file has the keys {list(tables)}"
+        try:
+            schemas[0].model_validate(tables)
+        except ValidationError as error:
+            # An example without `format` is only part of a file.
+            left_out = [x for x in error.errors() if x["type"] == "missing" and len(x["loc"]) == 1]
+            assert "format" not in tables and error.errors() == left_out
