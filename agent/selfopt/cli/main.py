@@ -1,8 +1,8 @@
 """The `selfopt` command: gathers the subcommands and turns errors into exit statuses."""
 
 import importlib
-import pkgutil
 import io
+import pkgutil
 import sys
 from typing import Annotated
 

@@ -1,7 +1,7 @@
 """The `selfopt-sim` command. Its modules import nothing heavy until a command runs."""
 
-import logging
 import io
+import logging
 import sys
 
 import typer
