@@ -166,6 +166,8 @@ class Dcs:
             raise BadInput(f"{tag.name} is {owner}; set a loop, a disturbance or an operator's tag")
         if tag.refusal(action.to):
             wanted = "true or false" if tag.data_type == "Boolean" else "a finite number"
+            if tag.range and tag.data_type == "Double":
+                wanted += " from {:g} to {:g}".format(*tag.range)
             raise BadInput(f"{tag.name} takes {wanted}, not {action.to!r}")
         level = tag.range if tag.folder == ("Disturbances",) else None
         if level and not level[0] <= action.to <= level[1]:

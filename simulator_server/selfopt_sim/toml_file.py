@@ -20,6 +20,10 @@ def load_toml(path: Path, schema: type[Schema]) -> Schema:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{path}: not valid TOML: {error}") from None
+    if "handshake" in tables:
+        raise BadInput(f"{path}: is an agent file; give it to `selfopt run`.")
+    if "duration" in tables and "duration" not in schema.model_fields:
+        raise BadInput(f"{path}: is a run file; serve it with --schedule.")
     try:
         return schema.model_validate(tables, context={"folder": path.parent})
     except ValidationError as error:

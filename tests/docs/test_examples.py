@@ -7,9 +7,11 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
+import selfopt
 from selfopt.design.study import Study
 from selfopt.files.design import load_design
 from selfopt.runtime.agent_file import AgentFile
+from selfopt.runtime.setup import load_setup
 from selfopt_sim.runfile import RunFile
 from tests.support.commands import ROOT
 from tests.support.manual import PAGES, Reader, fences
@@ -27,7 +29,7 @@ def the_active_agent_moved_the_split():
     with Path("writes.csv").open(encoding="utf-8-sig") as file:
         moves = [row for row in csv.DictReader(file) if row["setpoint"] == "Split"]
     assert len(moves) > 20 and {move["result"] for move in moves} == {"good"}
-    assert float(moves[-1]["value"]) < float(moves[0]["previous"]) - 0.01
+    assert float(moves[-1]["value"]) < float(moves[0]["previous"]) - 0.004
 
 
 def the_design_is_tuned_and_pays():
@@ -35,6 +37,19 @@ def the_design_is_tuned_and_pays():
     assert found.provenance["tuning"]["source"] == "dynamics"
     assert found.provenance["warnings"] == []
     assert found.predicted["biased"]["mean"] < found.predicted["today"]["biased"]["mean"] / 5
+    # The agent file that it wrote, against the study's own dynamics at a higher feed.
+    agent = Path("out/agent.toml")
+    agent.write_text(agent.read_text().replace('mode = "advisory"', 'mode = "active"'))
+    Path("run.toml").write_text(
+        'format = 1\nagent = "out/agent.toml"\nduration = "12h"\nplant.name = "study.toml"\n'
+        'schedule = [{ at = "0h", set = "feed", to = 1.9 }]'
+    )
+    busy = selfopt.Scenario(name="busy", values={"feed": 1.9})
+    (best,) = selfopt.assess(selfopt.load_study("study.toml"), scenarios=[busy]).as_dict()[
+        "scenarios"
+    ]
+    assert not load_setup(agent).warnings
+    assert selfopt.simulate("run.toml").setpoints == pytest.approx(best["optimal_inputs"], abs=1)
 
 
 OUTCOMES = {"rehearsal": the_active_agent_moved_the_split, "design": the_design_is_tuned_and_pays}

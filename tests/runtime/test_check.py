@@ -60,3 +60,14 @@ async def test_it_warns_of_what_a_standby_cannot_tell(dcs, tmp_path):
 async def test_it_warns_if_no_write_can_be_read_back(dcs, tmp_path):
     report = await checked(tmp_path, dcs, u={"limits": [-1e9, 1e9]})
     assert any("setpoints.u" in text and "tolerance" in text for text in report.warnings)
+
+
+async def test_lines_that_were_copied_and_not_edited(dcs, tmp_path):
+    path = write_agent_file(tmp_path, dcs.endpoint, u={"working": "s=u"})
+    path.write_text(path.read_text() + '[measurements.z]\nnode = "s=y"\n')
+    design = tmp_path / "design.json"
+    nominal = {"provenance": {"nominal": {"u": 12.0}}}
+    design.write_text(json.dumps(json.loads(design.read_text()) | nominal))
+    warnings = "\n".join((await check(load_setup(path))).warnings)
+    for words in ("s=y is also measurements.y", "a tag of its own", "nominal optimum, 12"):
+        assert words in warnings

@@ -233,3 +233,16 @@ def test_an_exported_journal_replays_from_its_recorded_setpoints(tmp_path):
         recorded = [cycle.detail["setpoints"]["u"] for cycle in journal.cycles()]
     replay = replay_data_file(setup, tmp_path / "out.csv", ReadOptions())
     assert list(replay.trace.series["setpoint"]["u"]) == recorded
+
+
+def test_an_export_of_a_speeded_up_plant_replays_in_plant_time(tmp_path):
+    (path := tmp_path / "out.csv").write_text(
+        "utc,cycle,time,mode,reason,y,u setpoint\n"
+        + "".join(f"2026-01-01T00:00:{n:02}Z,{n},{60 * n},active,well,6,5\n" for n in range(40))
+    )
+    cycle = {"period": "1min", "clock": "s=Time"}
+    setup = load_setup(write_agent_file(tmp_path, "opc.tcp://127.0.0.1:1", cycle=cycle))
+    replay = replay_data_file(setup, path, ReadOptions())
+    assert (len(replay.trace.times), replay.notices) == (40, [])
+    by_the_wall = replay_data_file(setup, path, ReadOptions(time_column="utc"))
+    assert "40 rows span only 1 cycles" in by_the_wall.notices[-1]

@@ -1,9 +1,11 @@
-"""Users' text in and out, where the machine does not speak UTF-8."""
+"""Users' text in another encoding or another kind of file than the command expects."""
 
 import os
+import sqlite3
+from contextlib import closing
 
 from selfopt.files.text import read_text
-from tests.support.commands import selfopt
+from tests.support.commands import CONFIG, refusal, selfopt
 
 
 def test_a_guessed_code_page_is_announced(tmp_path, caplog):
@@ -17,3 +19,12 @@ def test_a_name_that_the_terminal_lacks_does_not_end_a_command(tmp_path):
     ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = selfopt("init", "réacteur", "--case", "starter", cwd=tmp_path, env=ascii_only)
     assert done.returncode == 0 and "r\\xe9acteur" in done.stdout
+
+
+def test_a_file_of_another_kind_is_named(tmp_path):
+    assert "is a study, where an agent file" in refusal("check", CONFIG / "starter/study.toml")
+    assert "is a run file, where a study" in refusal("assess", CONFIG / "starter/run.toml")
+    assert "is an agent file" in refusal("simulate", CONFIG / "starter/agent.toml")
+    with closing(sqlite3.connect(tmp_path / "journal.db")) as database:
+        database.execute("CREATE TABLE cycles (id)")
+    assert "arguments' order" in refusal("replay", "journal.db", "agent.toml", cwd=tmp_path)

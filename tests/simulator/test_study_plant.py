@@ -43,10 +43,10 @@ constraints.y = { max = 9 }
 
 @pytest.fixture
 def plant(tmp_path):
-    def make(study=STUDY, seed=0, **options):
+    def make(study=STUDY, seed=0, start="base", **options):
         (tmp_path / "plant.py").write_text(MODEL)
         (tmp_path / "study.toml").write_text(study)
-        return create_plant(str(tmp_path / "study.toml"), seed=seed, options=options)
+        return create_plant(str(tmp_path / "study.toml"), None, start, seed, options)
 
     return make
 
@@ -61,6 +61,18 @@ def test_a_steady_model_follows_through_its_lag(plant):
     assert not dcs.plant.limits_passed
     dcs.advance(1000)
     assert dcs.plant.limits_passed == ("y",)
+
+
+def test_it_starts_at_the_nominal_optimum(plant):
+    assert plant(start=None).get("u") == pytest.approx(2, abs=1e-5)
+    tight = STUDY.replace("max = 9", "max = 7.5, back_off = 0.5")
+    assert plant(tight, start=None).get("u") == pytest.approx(5 / 3, abs=1e-5)
+    with pytest.raises(BadInput, match="y is on its limit at the optimum"):
+        plant(
+            tight + 'design.hold_active = true\ntuning.dynamics = "plant.py:dynamics"', start=None
+        )
+    with pytest.raises(BadInput, match="no optimum was found"):
+        plant(STUDY.replace("max = 9", "max = -99"), start=None)
 
 
 def test_an_entered_response_gives_the_lag(plant):
@@ -124,7 +136,7 @@ def test_bad_studies_name_the_cause(plant, old, new, message):
 def test_a_run_file_names_a_study_beside_it(plant, tmp_path):
     plant()
     run = tmp_path / "run.toml"
-    run.write_text('format = 1\nduration = "3h"\nplant.name = "study.toml"')
+    run.write_text('format = 1\nduration = "3h"\nplant = { name = "study.toml", start = "base" }')
     assert load_run(run).build().read(["u.SP"]) == [(1, "")]
     assert selfopt_json("simulate", run)["total_cost"] == pytest.approx(3)
     assert "no layer" in refusal(

@@ -171,7 +171,12 @@ class Plant:
         try:
             outputs = self._model(dict(given))
         except (Exception, SystemExit) as error:
-            raise NoSteadyState(f"the model raised {describe(error)}") from error
+            cause = f"the model raised {describe(error)}"
+            if isinstance(error, KeyError) and error.args and str(error.args[0]) not in given:
+                cause += (
+                    f" (the study has no such variable: {suggestion(str(error.args[0]), given)})"
+                )
+            raise NoSteadyState(cause) from error
         return read_outputs(self._outputs, given, outputs)
 
     def differences(self, u: Array, index: int, stretch: float = 1.0) -> tuple[Array, Array]:

@@ -189,7 +189,10 @@ class TuningSettings(Section):
         elif self.horizon is None:
             raise ValueError('add horizon, the time that a step takes to settle, such as "24h"')
         elif self.period and not 10 <= self.horizon / self.period <= MAX_STEP_TEST_SAMPLES:
-            raise ValueError(f"horizon must be 10 to {MAX_STEP_TEST_SAMPLES} periods long")
+            raise ValueError(
+                f"horizon must be 10 to {MAX_STEP_TEST_SAMPLES} periods long, "
+                f"not {self.horizon / self.period:.3g}"
+            )
         return self
 
 

@@ -15,6 +15,12 @@ from selfopt.errors import BadInput
 from selfopt.files.text import read_text
 
 MAX_FAULTS_SHOWN = 20
+# The keys by which each kind of TOML file is known.
+_KINDS = {
+    "a study": {"model", "inputs"},
+    "an agent file": {"handshake", "setpoints"},
+    "a run file": {"duration", "plant"},
+}
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -36,8 +42,11 @@ class Section(BaseModel):
         if isinstance(data, dict):
             known = [field.alias or name for name, field in cls.model_fields.items()]
             if unknown := [key for key in data if key not in known][:MAX_FAULTS_SHOWN]:
+                by_remedy: dict[str, list[str]] = {}
+                for key in unknown:
+                    by_remedy.setdefault(suggestion(key, known), []).append(repr(key))
                 raise ValueError(
-                    "; ".join(f"unknown key {key!r}: {suggestion(key, known)}" for key in unknown)
+                    "; ".join(f"unknown key {', '.join(k)}: {to}" for to, k in by_remedy.items())
                 )
         return data
 
@@ -97,6 +106,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def validate(data: object, schema: type[SectionT], path: Path) -> SectionT:
     """Check `data`, which came from `path`. Paths inside it become relative to that file."""
+    _refuse_another_kind(data, schema, path)
     try:
         return schema.model_validate(data, context={"folder": path.parent})
     except ValidationError as error:
@@ -105,6 +115,13 @@ def validate(data: object, schema: type[SectionT], path: Path) -> SectionT:
             faults[MAX_FAULTS_SHOWN:] = [f"and {len(faults) - MAX_FAULTS_SHOWN} more"]
         # Not chained: pydantic's own text repeats the input, which may hold a misplaced secret.
         raise BadInput("\n".join(faults)) from None
+
+
+def _refuse_another_kind(data: object, schema: type[BaseModel], path: Path) -> None:
+    wanted = [kind for kind, keys in _KINDS.items() if keys <= schema.model_fields.keys()]
+    found = [kind for kind, keys in _KINDS.items() if isinstance(data, dict) and keys <= set(data)]
+    if wanted and found and wanted[0] not in found:
+        raise BadInput(f"{path}: is {found[0]}, where {wanted[0]} is needed. See --help.")
 
 
 def _describe(fault: Mapping[str, Any]) -> str:

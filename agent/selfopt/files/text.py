@@ -19,6 +19,8 @@ def read_text(path: Path, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
             raw = file.read(max_bytes + 1)
     except OSError as error:
         raise BadInput(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
+    if raw.startswith(b"SQLite format 3\0"):
+        raise BadInput(f"{path}: is a journal or other database. Check the arguments' order.")
     if len(raw) > max_bytes:
         raise BadInput(f"{path}: larger than the limit of {max_bytes / 1e6:g} MB for this file.")
     for encoding in _likely_encodings(raw):

@@ -15,15 +15,19 @@ from selfopt.replay.outcome import Replay
 from selfopt.replay.what_if import what_if
 from selfopt.runtime.setup import Setup
 
-MAX_CYCLES = 2_000_000
+MAX_CYCLES, FEW_CYCLES = 2_000_000, 20
 _MISSING = Reading(math.nan, "missing in the file")
 # A loop whose flags and limits were not recorded is taken to be free.
 _FREE_LOOP = {"remote": 1.0, "windup_high": 0.0, "windup_low": 0.0}
 
 
 def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
+    exported = _is_an_exported_journal(path)
+    if exported and setup.file.cycle.clock and not options.model_fields_set:
+        options = ReadOptions(time_column="time", time_format="s")  # plant time, not the wall's
     history = read_history(path, options)
-    replay = Replay(notices=list(history.notices))
+    own_text = ("'utc'", "'mode'", "'reason'") if exported else ()
+    replay = Replay(notices=[x for x in history.notices if not any(w in x for w in own_text)])
     columns, constants = _match_columns(setup, history, replay)
     period = max(setup.file.cycle.period, history.period)
     if period > 1.001 * setup.file.cycle.period:
@@ -34,6 +38,11 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
         raise BadInput(f"{path}: would take over {MAX_CYCLES:,} cycles. Replay a shorter record.")
     tags = list(columns.values())
     even = resample(history, period)
+    if len(even.times) < min(FEW_CYCLES, len(history.times) / 2):
+        replay.notices.append(
+            f"its {len(history.times)} rows span only {len(even.times)} cycles of "
+            f"{format_duration(period)}; if the time is in another column, give --time-column"
+        )
     values = even.columns(tags)
     # Holding the last good value must not hide a sample that the file marks as bad. A blank in a
     # tag without any status word is only a row on which that tag did not change.
@@ -51,6 +60,14 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
 
     what_if(setup, rows(), period, replay)
     return replay
+
+
+def _is_an_exported_journal(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return b"utc,cycle,time,mode," in file.read(32)
+    except OSError:
+        return False  # reading it will say what is wrong
 
 
 def _match_columns(

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
 from selfopt.control.loops import tolerance
@@ -41,6 +41,9 @@ class CheckReport:
     c: dict[str, float] = field(default_factory=dict)
     # Setpoint → in force, and after one period.
     first_move: dict[str, dict[str, float]] = field(default_factory=dict)
+    # Which combination c is of: empty for the main one, and for a design with one region.
+    fallback: str = ""
+    region: str = ""
 
 
 async def check(setup: Setup) -> CheckReport:
@@ -58,7 +61,7 @@ async def check(setup: Setup) -> CheckReport:
             for key, node in file.named_nodes()
         ],
         faults=describe_faults(file, unfit),
-        warnings=[*warnings, *setup.warnings, *_warnings(setup, link.nodes)],
+        warnings=[*warnings, *setup.warnings, *_warnings(setup, link.nodes), *_slips(setup)],
         file_at_fault=bool(unfit),
     )
     decision = _rehearse(setup, readings, link.nodes)
@@ -80,6 +83,7 @@ async def check(setup: Setup) -> CheckReport:
             to = decision.advice.get(name, loop.setpoint)
             report.first_move[name] = {"from": loop.setpoint, "to": to}
     report.c = dict(decision.proposal.errors)
+    report.fallback, report.region = decision.proposal.fallback, decision.proposal.region
     return report
 
 
@@ -154,10 +158,11 @@ def _warnings(setup: Setup, nodes: Mapping[str, NodeInfo]) -> list[str]:
             "this one may take that for a failure and take over; add an active tag"
         )
     for name, tag in file.setpoints.items():
-        if tag.working is None:
+        if tag.working in (None, tag.node):
             found.append(
-                f"setpoints.{name}: without working, the DCS must make {tag.node} track the "
-                "setpoint in force while the agent is off, or enabling it will bump the loop"
+                f"setpoints.{name}: without working as a tag of its own, the DCS must make "
+                f"{tag.node} track the setpoint in force while the agent is off, or enabling it "
+                "will bump the loop"
             )
         step = resolution(max(map(abs, tag.limits)), nodes[tag.node].data_type)
         if tag.max_rate * file.cycle.period < step:
@@ -179,4 +184,24 @@ def _warnings(setup: Setup, nodes: Mapping[str, NodeInfo]) -> list[str]:
                     f"measurements.{name}: it updates more slowly than the design's integral "
                     "time, so the loop may oscillate"
                 )
+    return found
+
+
+def _slips(setup: Setup) -> list[str]:
+    """What is allowed, but is more often a line that was copied and not edited."""
+    file, found = setup.file, []
+    first_user: dict[tuple[str, Hashable], str] = {}
+    for key, node in file.named_nodes():
+        table, part = key.partition(".")[0], key.rpartition(".")[2]
+        if table == "measurements" or part == "working":
+            other = first_user.setdefault((table, file.plant.canonical(node)), key)
+            if other != key:
+                found.append(f"{key}: {node} is also {other}; is one of them meant to differ?")
+    nominal = setup.design.provenance.get("nominal") if setup.design else None
+    for name, tag in file.setpoints.items():
+        best = nominal.get(name) if isinstance(nominal, dict) else None
+        if isinstance(best, float) and not tag.limits[0] <= best <= tag.limits[1]:
+            found.append(
+                f"setpoints.{name}.limits: they leave out the design's nominal optimum, {best:.5g}"
+            )
     return found

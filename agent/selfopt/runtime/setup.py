@@ -16,6 +16,7 @@ from selfopt.files.model import load_function
 from selfopt.files.schema import parse_toml, suggestion, validate
 from selfopt.files.text import read_text
 from selfopt.runtime.agent_file import AgentFile, Strategy
+from selfopt.runtime.cycle_stability import period_trouble
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,16 @@ def load_setup(path: Path, overrides: dict[str, dict[str, Any]] | None = None) -
             )
         design = load_design(file.control.design)
     controller, warnings = build_controller(file, design, path)
+    trouble, unstable = period_trouble(design, file.cycle.period) if design else ("", False)
+    if unstable and file.control.mode == "active":
+        raise BadInput(f"{path}: {trouble}.")
     strategy = {key: value for key, value in tables.items() if key in Strategy.model_fields}
     return Setup(
         path=path,
         file=file,
         design=design,
         controller=controller,
-        warnings=warnings,
+        warnings=(*warnings, trouble) if trouble else warnings,
         # Unsorted: the order of the setpoints is part of the strategy.
         strategy_json=json.dumps(strategy),
         design_json=design.model_dump_json(exclude_defaults=True) if design else "",
@@ -136,8 +140,9 @@ def _with_usable_fallbacks(
     usable = []
     for index, fallback in enumerate(design.fallbacks):
         if absent := [name for name in fallback.measurements if name not in strategy.measurements]:
+            without = f", which does without {fallback.without}," if fallback.without else ""
             warnings.append(
-                f"{key}fallbacks[{index}] of the design is left out: "
+                f"{key}fallbacks[{index}] of the design{without} is left out: "
                 f"the agent file has no measurement {', '.join(absent)}"
             )
         else:

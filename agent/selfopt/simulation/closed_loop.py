@@ -108,7 +108,7 @@ def simulate(
     observe: Observer | None = None,
     observe_every: float = 360.0,
 ) -> RunResult:
-    """Play a run file. The operator enables its agent, if it has one, at the start.
+    """Play a run file. The operator enables its agent, if that is active, at the start.
 
     `observe` is called in each of the agent's cycles or, with no agent, every `observe_every` s.
     """
@@ -119,7 +119,7 @@ def simulate(
         plan.build(seed).advance(10.0)  # loads the compiled plant before the timing starts
         dcs = plan.build(seed, WATCHDOG_PERIODS * period if period and setup else None)
     plant, agent = dcs.plant, InProcessAgent(setup, dcs) if setup else None
-    if agent:
+    if agent and agent.setup.writes:
         dcs.write("Agent.Enable", True)
 
     def run_for(seconds: float) -> None:

@@ -99,6 +99,8 @@ async def fault(
             raise BadInput("clear takes neither --size nor --for.")
         await console.call("ClearFaults", tag)
     elif kind not in KINDS:
+        if tag in KINDS:
+            raise BadInput(f"the kind comes first: selfopt-sim fault {tag} {kind}")
         raise unknown("fault", kind, [*KINDS, "clear"])
     elif not tag or size == 0:
         raise BadInput("name the tag after the kind of fault; a --size must not be zero.")

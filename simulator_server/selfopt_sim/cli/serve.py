@@ -123,7 +123,7 @@ def serve(
         raise BadInput("logins, trust and policies need --certificate FILE (made if absent).")
     if not (ip_address(address).is_loopback or allow_insecure):
         require_protection(host, security)
-    _run(build, address, port, security, 0.0 if period else speed or 1.0, as_json)
+    _run(build, address, port, security, 0.0 if period else speed or 1.0, watchdog, as_json)
 
 
 def _plant_options(pairs: list[str]) -> dict[str, float]:
@@ -161,6 +161,7 @@ def _run(
     port: int,
     security: "Security | None",
     speed: float,
+    watchdog: str,
     as_json: bool,
 ) -> None:
     import asyncio
@@ -170,12 +171,17 @@ def _run(
 
     stop: list[bool] = []  # not an Event: its lock is unsafe in a signal handler
 
+    def report(text: str) -> None:
+        if "loops shed" in text and "heartbeat" in text:
+            text += f" (--watchdog {watchdog} must exceed the wall time between the agent's cycles)"
+        _notice(text)
+
     async def until_stopped() -> None:
         async with serving(build, address, port, security) as server:
             gc.freeze()  # or a full collection would now and then stall a client for 0.2 s
             ready = json.dumps({"endpoint": server.endpoint, "namespace": NAMESPACE})
             print(ready if as_json else f"Serving at {server.endpoint}", flush=True)
-            await server.scan(speed, lambda: bool(stop), _notice)
+            await server.scan(speed, lambda: bool(stop), report)
 
     _on_stop_signal(lambda: stop.append(True))
     asyncio.run(until_stopped())

@@ -18,11 +18,13 @@ class Described(BaseModel):
 class Input(Described):
     start: FiniteFloat
     limits: Interval
+    back_off: FiniteFloat = 0.0
 
     @model_validator(mode="after")
     def _starts_inside(self) -> Self:
-        if not self.limits[0] <= self.start <= self.limits[1]:
-            raise ValueError("start must lie within the limits")
+        low, high = self.limits
+        if not low <= self.start <= high or high - low <= 2 * self.back_off:
+            raise ValueError("start must lie within the limits, and they must leave it room")
         return self
 
 
@@ -39,6 +41,7 @@ class Measurement(Described):
 class Constraint(BaseModel):
     min: FiniteFloat = float("-inf")
     max: FiniteFloat = float("inf")
+    back_off: FiniteFloat = 0.0
     input: str | None = None
 
 

@@ -9,6 +9,7 @@ from selfopt_sim.errors import BadInput, NoSteadyState
 from selfopt_sim.plant import Disturbance, Loop, Ramp, Tag
 from selfopt_sim.study.file import Study
 from selfopt_sim.study.model import Advance, Values, call, lagged, load_function, pick
+from selfopt_sim.study.optimum import nominal_optimum
 from selfopt_sim.text import seconds_in, unknown
 from selfopt_sim.toml_file import load_toml
 
@@ -22,10 +23,10 @@ _OWN_TAGS = {"Time", "Cost", "TotalCost", "Tripped", "LimitsPassed", "Faults", "
 class StudyPlant:
     """A model that fails trips the plant. `limits_passed` then ends with the reason."""
 
-    def __init__(self, study: Study, folder: Path, seed: int, lag: float, noise: float) -> None:
+    def __init__(
+        self, study: Study, folder: Path, start: Values, seed: int, lag: float, noise: float
+    ) -> None:
         self._study, self._seed = study, seed
-        start = {name: entry.start for name, entry in study.inputs.items()}
-        start |= {name: entry.nominal for name, entry in study.disturbances.items()}
         self._ramps = {name: Ramp(0, 0, value, value) for name, value in start.items()}
         # A dynamic model holds its own constraints, so it is told of their inputs only if set.
         holding = {limit.input for limit in study.constraints.values() if study.design.hold_active}
@@ -140,11 +141,26 @@ def _cost_rate(study: Study) -> tuple[str, float]:
     return "cost/h", 1.0
 
 
+def _starting_values(study: Study, folder: Path, at_optimum: bool) -> Values:
+    start = {name: entry.start for name, entry in study.inputs.items()}
+    start |= {name: entry.nominal for name, entry in study.disturbances.items()}
+    if not at_optimum:
+        return start
+    try:
+        return nominal_optimum(study, load_function(study.model, folder), start)
+    except NoSteadyState as error:
+        raise BadInput(f"model: at the start, {error}") from error
+    except BadInput as error:
+        raise BadInput(f"model: {error}") from error
+
+
 def create(
     path: Path, layer: str | None, start: str | None, seed: int, options: Mapping[str, float]
 ) -> StudyPlant:
-    if layer or start:
-        raise BadInput("a study has no layer or start to choose: it starts at its inputs' `start`")
+    if layer:
+        raise BadInput("a study has no layer to choose")
+    if start is not None and start not in ("optimum", "base"):
+        raise unknown("start", start, ("optimum", "base"))
     for name, value in options.items():
         if name not in OPTIONS:
             raise unknown("option", name, OPTIONS)
@@ -157,6 +173,7 @@ def create(
             "Add tuning.dynamics, with those loops closed."
         )
     try:
-        return StudyPlant(study, path.parent, seed, **{**OPTIONS, **options})
+        values = _starting_values(study, path.parent, start != "base")
+        return StudyPlant(study, path.parent, values, seed, **{**OPTIONS, **options})
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from error

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from selfopt.design.scoring import Outcome
     from selfopt.history import ReadOptions
 
-_MOST_ROWS = 25
+_MOST_ROWS, _MOST_DISTURBANCES = 25, 4
 
 
 def register(app: typer.Typer) -> None:
@@ -95,6 +95,9 @@ def _print_scenarios(found: "Assessment") -> None:
         order.sort(key=lambda index: (outcomes[index].counts, -(outcomes[index].loss or 0.0)))
         title = f"The worst 10 of {len(order)} scenarios; --json lists them all"
         del order[10:]
+    # A drawn scenario's name says nothing, so its disturbances stand beside it.
+    drawn = not found.study.scenarios and len(problem.disturbances) <= _MOST_DISTURBANCES
+    causes = problem.disturbances if drawn else ()
     rows = []
     for index in order:
         best = found.optima[index]
@@ -103,11 +106,11 @@ def _print_scenarios(found: "Assessment") -> None:
             optimum = [best.values[problem.cost_row], *best.values[: len(problem.inputs)].round(9)]
             optimum.append(active_text(problem, best.active))
         losses = [_loss(entry.score.outcomes[index]) for entry in held]
-        rows.append([found.scenarios.names[index], *optimum, *losses])
+        at = [f"{value:.4g}" for value in found.scenarios.d[index, : len(causes)]]
+        rows.append([found.scenarios.names[index], *at, *optimum, *losses])
     losses = [f"Loss, {name}" for name in ("today", *found.candidates)]
-    print_table(
-        ["Scenario", "Optimal cost", *problem.inputs, "Active", *map(str, losses)], rows, title
-    )
+    heads = ["Scenario", *causes, "Optimal cost", *problem.inputs, "Active", *map(str, losses)]
+    print_table(heads, rows, title)
 
 
 def _print_summary(found: "Assessment") -> None:

@@ -19,7 +19,8 @@ def check(
     from selfopt.runtime.check import check as check_setup
     from selfopt.runtime.setup import load_setup
 
-    report = asyncio.run(check_setup(load_setup(agent)))
+    setup = load_setup(agent)
+    report = asyncio.run(check_setup(setup))
     if as_json:
         result = asdict(report)
         del result["file_at_fault"]
@@ -33,7 +34,7 @@ def check(
     if report.faults:
         raise typer.Exit(2 if report.file_at_fault else 1)
     if not as_json:
-        print("No faults. Nothing was written.")
+        print(f"No faults. Nothing was written. The file's mode is {setup.file.control.mode}.")
 
 
 def _print(report: "CheckReport") -> None:
@@ -58,10 +59,18 @@ def _print(report: "CheckReport") -> None:
     )
     if report.first_move:
         print_table(
-            ["setpoint", "c", "in force", "first move"],
+            ["setpoint", "c", "in force", "first move", "heading for about"],
             (
-                (name, report.c.get(name), move["from"], f"{move['to'] - move['from']:+.4g}")
+                (
+                    *(name, report.c.get(name), move["from"], f"{move['to'] - move['from']:+.4g}"),
+                    f"{move['from'] - report.c[name]:.4g}" if name in report.c else None,
+                )
                 for name, move in report.first_move.items()
+            ),
+            title=", ".join(
+                f"{words} {name}"
+                for words, name in (("Region", report.region), ("Fallback", report.fallback))
+                if name
             ),
         )
 

@@ -8,6 +8,7 @@ import typer
 from selfopt.cli import solving
 from selfopt.cli.history_options import ColumnOption, with_read_options
 from selfopt.cli.output import JsonFlag, print_json, print_table
+from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
     from selfopt.design.result import DesignResult
@@ -23,6 +24,9 @@ def register(app: typer.Typer) -> None:
             Path, typer.Option(metavar="DIR", help="The folder for design.json and report.html.")
         ],
         reading: "ReadOptions",
+        agent: Annotated[
+            Path | None, typer.Option(metavar="FILE", help="Also write a first agent file here.")
+        ] = None,
         history: solving.HistoryOption = None,
         column: ColumnOption = None,
         window: solving.WindowOption = None,
@@ -34,14 +38,22 @@ def register(app: typer.Typer) -> None:
         as_json: JsonFlag = False,
     ) -> None:
         """Choose measurements, combine and tune them, and score the result."""
+        from selfopt.files.text import write_atomically
+        from selfopt.reports.agent_file import agent_file_text
         from selfopt.reports.design import DESIGN_FILE, REPORT_FILE, write_design
 
+        if agent and (agent.exists() or agent.suffix.lower() != ".toml"):
+            raise BadInput(f"--agent: name a new .toml file; {agent} is not one.")
         resources = solving.resources(workers, scheduler, cache, no_cache)
         loaded = solving.load(study, history, reading, column, window, tolerance)
         if not as_json:
             solving.print_accuracy(loaded)
         with solving.solving(resumable=not no_cache) as progress:
             result = write_design(loaded, out, resources=resources, progress=progress)
+        if agent:
+            write_atomically(
+                agent, agent_file_text(loaded, result.design, out / DESIGN_FILE, agent)
+            )
         if as_json:
             print_json(
                 {
@@ -60,6 +72,8 @@ def register(app: typer.Typer) -> None:
         else:
             _print_summary(result)
             print(f"Wrote {out / DESIGN_FILE} and {out / REPORT_FILE}")
+            if agent:
+                print(f"Wrote {agent}, to rehearse on: selfopt-sim serve {study} --speed 1000")
         solving.print_notes(result.warnings, result.solves_reused)
 
 

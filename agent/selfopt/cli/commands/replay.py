@@ -62,7 +62,8 @@ def replay(
         )
     else:
         counts = ", ".join(f"{count} {mode}" for mode, count in modes.items())
-        print(f"{len(done.trace.times)} cycles ({counts}), {done.moves} moves. Report: {report}")
+        print(f"{len(done.trace.times)} cycles ({counts}), {done.moves} moves made or advised.")
+        print(f"Report: {report}")
         if done.differing is not None:
             print(f"{done.differing or 'None'} of the decisions differ from the journal's.")
 

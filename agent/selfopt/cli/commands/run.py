@@ -1,10 +1,13 @@
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from selfopt.cli.output import JsonFlag, print_json
+
+if TYPE_CHECKING:
+    from selfopt.control.sample import Decision
 
 
 class LogFormat(StrEnum):
@@ -42,15 +45,28 @@ def run(
         raise BadInput(f"--give-up-after: {error}") from error
     log_to_stderr(as_json=log is LogFormat.JSON)
     status = asyncio.run(serve(lambda: load_setup(agent), patience, cycles))
-    if as_json:
+    writes = sum(n for (_, result), n in status.writes.items() if result == "good")
+    if not as_json:
+        print(f"{status.cycles} cycles, {writes} setpoint writes.")
+        if status.decision.mode == "advisory":
+            _print_advice(status.decision)
+    else:
         print_json(
             {
                 "cycles": status.cycles,
-                "writes": sum(n for (_, result), n in status.writes.items() if result == "good"),
+                "writes": writes,
                 "mode": status.decision.mode,
                 "reason": status.decision.reason,
             }
         )
+
+
+def _print_advice(decision: "Decision") -> None:
+    for name, target in decision.advice.items():
+        now, c = decision.loops[name].setpoint, decision.proposal.errors.get(name)
+        if now is not None:
+            heading = "" if c is None else f", heading for about {now - c:.4g}"
+            print(f"Last advice: move {name} from {now:.6g} to {target:.6g}{heading}.")
 
 
 def register(app: typer.Typer) -> None:
