@@ -49,12 +49,12 @@ def time_demo() -> None:
 
 
 def time_seeds() -> None:
-    took, costs = {}, {}
+    took, costs = {1: float("inf"), 2: float("inf")}, {}
     simulate_seeds(CONFIG / "tep/run-soc.toml", SEEDS[:1])  # compiles the plant
-    for workers in (1, 2):
+    for workers in (1, 2, 1, 2):  # the better of two rounds, which other programs disturb less
         began = time.perf_counter()
         results = simulate_seeds(CONFIG / "tep/run-soc.toml", SEEDS, workers)
-        took[workers] = time.perf_counter() - began
+        took[workers] = min(took[workers], time.perf_counter() - began)
         costs[workers] = [result.total_cost for result in results.values()]
     ratio = took[1] / took[2]
     print(

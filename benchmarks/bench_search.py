@@ -77,7 +77,7 @@ def peers():
     except ImportError:
         print("pysoc skipped: pip install -r benchmarks/requirements.txt")
         return
-    for candidates in (36, 40):  # pysoc's time doubles with every two or three more
+    for candidates in (36, 40, 43):
         G, F, w = random_problem(candidates, 3, 7, 0.1, SEED)
         matrices = G, F, np.eye(3), np.zeros((3, 7)), np.ones(7), w
         title = f"{candidates} random candidates, all sizes"
