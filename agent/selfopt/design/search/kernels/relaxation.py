@@ -28,9 +28,9 @@ from selfopt.design.search.kernels.nodes import DROP, REQUIRE, sort_order
 from selfopt.design.search.kernels.state import Floats, Problem, Records, Scratch
 
 # A few steps pay even where the bound must fail, since they pick the candidate to branch on.
-MIN_STEPS, MAX_STEPS = 6, 16
+MIN_STEPS, MAX_STEPS = 4, 16
 # For the worst case, shares of 1/T to take off N, so that its weakest directions dominate Λ.
-SHIFTS = (0.9, 0.7, 0.4, 0.0)
+SHIFTS = (0.97, 0.85, 0.5, 0.0)
 
 
 @kernel

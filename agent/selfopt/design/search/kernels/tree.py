@@ -24,9 +24,9 @@ from selfopt.design.search.kernels.state import (
 from selfopt.design.search.kernels.upward import count_weak_directions, last_place_averages, screen
 
 # A bound runs if its rate of success, times the nodes below, exceeds this many per row of X.
-DOWNWARD_PRICE, RELAXATION_PRICE = 20.0, 30.0
+DOWNWARD_PRICE, RELAXATION_PRICE = 20.0, 50.0
 # The screen runs while it closes at least this share of the branches.
-SCREEN_YIELD = 0.5
+SCREEN_YIELD = 0.25
 
 
 @entry_point
