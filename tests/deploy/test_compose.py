@@ -131,7 +131,9 @@ async def test_every_dashboard_query_has_data_and_a_lost_plant_raises_an_alert(s
             for unit, agent in (("isope", isope), ("adviser", adviser)):
                 targets.write(f"- {{targets: ['{agent.url[7:]}'], labels: {{unit: {unit}}}}}\n")
         await asyncio.to_thread(make_trouble, stack)
-        await asyncio.to_thread(stack.sees, "selfopt_isope_gradient")
+        # Each target is scraped at its own moment, so both must be seen before they stop.
+        for metric in ("selfopt_isope_gradient", "selfopt_setpoint_advice"):
+            await asyncio.to_thread(stack.sees, metric)
 
     assert query(stack.prometheus, 'ALERTS{severity="critical",unit="tep"}') == []
     stack.simulator.terminate()
