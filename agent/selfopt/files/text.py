@@ -10,6 +10,7 @@ from pathlib import Path
 from selfopt.errors import BadInput, SelfoptError
 
 MAX_SETTINGS_BYTES = 4_000_000
+SQLITE_HEADER = b"SQLite format 3\0"
 
 
 def read_text(path: Path, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
@@ -19,7 +20,7 @@ def read_text(path: Path, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
             raw = file.read(max_bytes + 1)
     except OSError as error:
         raise BadInput(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
-    if raw.startswith(b"SQLite format 3\0"):
+    if raw.startswith(SQLITE_HEADER):
         raise BadInput(f"{path}: is a journal or other database. Check the arguments' order.")
     if len(raw) > max_bytes:
         raise BadInput(f"{path}: larger than the limit of {max_bytes / 1e6:g} MB for this file.")

@@ -13,6 +13,7 @@ from selfopt.files.schema import suggestion
 from selfopt.history import History, ReadOptions, read_history, resample
 from selfopt.replay.outcome import Replay
 from selfopt.replay.what_if import what_if
+from selfopt.runtime.journal.export import FIRST_CYCLE_COLUMNS
 from selfopt.runtime.setup import Setup
 
 MAX_CYCLES, FEW_CYCLES = 2_000_000, 20
@@ -65,7 +66,7 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
 def _is_an_exported_journal(path: Path) -> bool:
     try:
         with path.open("rb") as file:
-            return b"utc,cycle,time,mode," in file.read(32)
+            return f"{','.join(FIRST_CYCLE_COLUMNS)},".encode() in file.read(32)
     except OSError:
         return False  # reading it will say what is wrong
 

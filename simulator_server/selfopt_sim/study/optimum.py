@@ -5,7 +5,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from selfopt_sim.errors import BadInput, NoSteadyState
 from selfopt_sim.study.file import Study
@@ -19,6 +18,8 @@ _FAILED = 1e3
 
 def nominal_optimum(study: Study, steady_state: Callable[[Values], Any], start: Values) -> Values:
     """`start`, with the inputs at their best."""
+    from scipy.optimize import minimize  # slow to import, and a "base" start does without it
+
     low, high = np.array(
         [(x.limits[0] + x.back_off, x.limits[1] - x.back_off) for x in study.inputs.values()]
     ).T

@@ -2,7 +2,8 @@
 
 import math
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from selfopt_sim.errors import BadInput, NoSteadyState
@@ -63,7 +64,7 @@ class StudyPlant:
         """The running model, its longest step, and its outputs at the start."""
         study, tuning = self._study, self._study.tuning
         key = "tuning.dynamics" if tuning.dynamics else "model"
-        try:
+        with _starting(key):
             if tuning.dynamics:
                 advance = call(load_function(tuning.dynamics, folder), dict(start))
                 step = tuning.period or (tuning.horizon or 3600) / STEPS_PER_HORIZON
@@ -74,10 +75,6 @@ class StudyPlant:
                 step = max(SHORTEST_STEP, shortest / STEPS_PER_LAG)
             outputs = call(advance, {name: start[name] for name in self._told}, step)
             return advance, step, pick(self._names, start, outputs)
-        except NoSteadyState as error:
-            raise BadInput(f"{key}: at the start, {error}") from error
-        except BadInput as error:
-            raise BadInput(f"{key}: {error}") from error
 
     @property
     def cost(self) -> float:
@@ -141,17 +138,24 @@ def _cost_rate(study: Study) -> tuple[str, float]:
     return "cost/h", 1.0
 
 
+@contextmanager
+def _starting(key: str) -> Iterator[None]:
+    """Blames this key of the study for a model that does not start."""
+    try:
+        yield
+    except NoSteadyState as error:
+        raise BadInput(f"{key}: at the start, {error}") from error
+    except BadInput as error:
+        raise BadInput(f"{key}: {error}") from error
+
+
 def _starting_values(study: Study, folder: Path, at_optimum: bool) -> Values:
     start = {name: entry.start for name, entry in study.inputs.items()}
     start |= {name: entry.nominal for name, entry in study.disturbances.items()}
     if not at_optimum:
         return start
-    try:
+    with _starting("model"):
         return nominal_optimum(study, load_function(study.model, folder), start)
-    except NoSteadyState as error:
-        raise BadInput(f"model: at the start, {error}") from error
-    except BadInput as error:
-        raise BadInput(f"model: {error}") from error
 
 
 def create(

@@ -7,6 +7,8 @@ from datetime import UTC, datetime
 from selfopt.runtime.journal.reader import JournalReader
 
 Table = tuple[list[str], Iterable[Sequence[object]]]
+# Replay knows an exported table of cycles by these.
+FIRST_CYCLE_COLUMNS = ("utc", "cycle", "time", "mode")
 
 
 def _utc(wall: float) -> str:
@@ -18,7 +20,7 @@ def cycles_table(journal: JournalReader) -> Table:
     spans = journal.spans()
     measurements = dict.fromkeys(name for span in spans for name in span.strategy["measurements"])
     setpoints = dict.fromkeys(name for span in spans for name in span.strategy["setpoints"])
-    header = ["utc", "cycle", "time", "mode", "reason", "fallback", "region", "cost"]
+    header = [*FIRST_CYCLE_COLUMNS, "reason", "fallback", "region", "cost"]
     header += [column for name in measurements for column in (name, f"{name} quality")]
     parts = ("setpoint", "c", "advice", "write", "result")
     header += [f"{name} {part}" for name in setpoints for part in parts]

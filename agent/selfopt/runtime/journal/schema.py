@@ -6,10 +6,10 @@ import struct
 from pathlib import Path
 
 from selfopt.errors import BadInput
+from selfopt.files.text import SQLITE_HEADER
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"SOPT")
-SQLITE_HEADER = b"SQLite format 3\0"
 # What reading a damaged journal raises.
 SIGNS_OF_DAMAGE = (sqlite3.Error, json.JSONDecodeError, UnicodeDecodeError, struct.error)
 

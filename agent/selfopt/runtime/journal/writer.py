@@ -12,6 +12,7 @@ from selfopt.control.law import Event
 from selfopt.control.modes import ModeState
 from selfopt.control.sample import Decision, Sample
 from selfopt.errors import BadInput, SelfoptError
+from selfopt.files.text import SQLITE_HEADER
 from selfopt.runtime.agent_file import JournalSettings
 from selfopt.runtime.journal import schema
 from selfopt.runtime.journal.reader import JournalReader, connect_read_only
@@ -134,7 +135,7 @@ class Journal:
             if not same:
                 raise OSError(f"{file.name} was deleted or replaced; restart the agent")
         self._file.seek(0)
-        if self._file.read(len(schema.SQLITE_HEADER)) != schema.SQLITE_HEADER:
+        if self._file.read(len(SQLITE_HEADER)) != SQLITE_HEADER:
             raise OSError("it was emptied or overwritten; move it aside and restart the agent")
 
     def _begin_span(self, cause: str, data_types: Mapping[str, str]) -> int:
