@@ -29,8 +29,8 @@ from asyncua import Client, Server, ua
 from asyncua.common.callback import CallbackType
 
 from benchmarks.measuring import verdict
+from selfopt.host.setup import load_setup
 from selfopt.runtime.agent import Agent
-from selfopt.runtime.setup import load_setup
 
 NAMESPACE, INDEX = "urn:bench", 2
 SETPOINTS = [f"u{n}" for n in range(3)]

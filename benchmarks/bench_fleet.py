@@ -75,7 +75,7 @@ async def bare_client(job: Path) -> None:
 
 
 def start_peer(folder: Path, endpoint: str, stack: ExitStack) -> subprocess.Popen[bytes]:
-    from selfopt.runtime.setup import load_setup
+    from selfopt.host.setup import load_setup
 
     setup = load_setup(write_agent_file(folder, endpoint, 0))
     job, log = folder / "job.json", folder / "log"

@@ -17,10 +17,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.measuring import verdict
-from selfopt.control.isope.law import Isope
 from selfopt.control.law import Situation
-from selfopt.runtime.jobs import answer
-from selfopt.runtime.setup import load_setup
+from selfopt.control.laws.isope.law import Isope
+from selfopt.host.jobs import answer
+from selfopt.host.setup import load_setup
 from selfopt.simulation.closed_loop import simulate
 from selfopt_sim.plants import create_plant, tep, williams_otto
 

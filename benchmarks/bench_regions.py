@@ -13,8 +13,8 @@ from pathlib import Path  # noqa: E402
 import numpy as np  # noqa: E402
 
 from selfopt.design import Resources, load_study  # noqa: E402
-from selfopt.design.optimum import Optimise  # noqa: E402
-from selfopt.design.solver import Solver  # noqa: E402
+from selfopt.design.solve.optimum import Optimise  # noqa: E402
+from selfopt.design.solve.solver import Solver  # noqa: E402
 from selfopt.reports.regions import write_map  # noqa: E402
 
 STUDY = Path(__file__).resolve().parents[1] / "config/recycle/study-map.toml"

@@ -4,15 +4,15 @@ These names, and those that the manual shows, are the Python interface. Each loa
 that the command line starts quickly and the agent stays small.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 from selfopt.errors import BadInput, SelfoptError
+from selfopt.lazy import exports
 
 if TYPE_CHECKING:
+    from selfopt.core.design import load_design
     from selfopt.design import Scenario, assess, load_study
     from selfopt.design.search import best_subsets, select_measurements
-    from selfopt.files.design import load_design
     from selfopt.history import ReadOptions, read_history
     from selfopt.reports.design import write_design
     from selfopt.simulation.closed_loop import simulate
@@ -31,21 +31,14 @@ __all__ = [
     "simulate",
     "write_design",
 ]
-_HOMES = {
-    "ReadOptions": "history",
-    "Scenario": "design",
-    "assess": "design",
-    "best_subsets": "design.search",
-    "load_design": "files.design",
-    "load_study": "design",
-    "read_history": "history",
-    "select_measurements": "design.search",
-    "simulate": "simulation.closed_loop",
-    "write_design": "reports.design",
-}
-
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = exports(
+    __name__,
+    {
+        "core.design": "load_design",
+        "design": "Scenario assess load_study",
+        "design.search": "best_subsets select_measurements",
+        "history": "ReadOptions read_history",
+        "reports.design": "write_design",
+        "simulation.closed_loop": "simulate",
+    },
+)

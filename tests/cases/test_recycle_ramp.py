@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from asyncua import Client
 
+from selfopt.demo.server import PATIENCE, operator, simulator
+from selfopt.host.setup import load_setup
+from selfopt.journal.reader import read_journal
 from selfopt.replay.journal import replay_journal
 from selfopt.runtime.agent import Agent
-from selfopt.runtime.journal.reader import read_journal
-from selfopt.runtime.setup import load_setup
-from selfopt.simulation.server import PATIENCE, operator, simulator
 from selfopt_sim.plants.recycle import Specification
 from tests.support.recycle import BACKED_OFF, HOURS, RECYCLE, least_mean_cost, loss, ramp
 

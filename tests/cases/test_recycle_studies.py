@@ -7,10 +7,10 @@ from itertools import groupby
 import numpy as np
 import pytest
 
+from selfopt.core.design import load_design
 from selfopt.design import Scenario, assess, design, load_study
 from selfopt.design.regions.mapping import Axis, map_regions
 from selfopt.errors import BadInput
-from selfopt.files.design import load_design
 from tests.support.commands import selfopt
 from tests.support.recycle import RECYCLE
 

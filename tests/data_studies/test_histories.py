@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from selfopt.core.design import load_design
 from selfopt.design import assess, design, load_study
 from selfopt.errors import BadInput
-from selfopt.files.design import load_design
 from selfopt.history import read_history
 from tests.support.commands import CONFIG, refusal, selfopt, selfopt_json
 from tests.support.records import tennessee_eastman_record, write_record

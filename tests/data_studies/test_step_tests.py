@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from selfopt.design.steps.retune import retune
+from selfopt.core.design import Design, load_design
+from selfopt.design.tuning.retune import retune
 from selfopt.errors import BadInput, SelfoptError
-from selfopt.files.design import Design, load_design
 from selfopt.history import read_history
 from selfopt_sim.plants.tep import dynamics, steady_state
 from tests.support.commands import CONFIG, refusal, selfopt, selfopt_json

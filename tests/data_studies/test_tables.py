@@ -8,10 +8,10 @@ import pytest
 
 from selfopt.design import Resources, Scenario, assess, design, load_study
 from selfopt.design.tables.accuracy import table_accuracy
-from selfopt.design.tables.coverage import OutsideTable
 from selfopt.design.tables.plan import write_plan
-from selfopt.design.tables.source import table_source
 from selfopt.errors import BadInput
+from selfopt.models.table.coverage import OutsideTable
+from selfopt.models.table.source import table_source
 from tests.support.commands import refusal, selfopt, selfopt_json
 from tests.support.studies import make_study, write_study
 from tests.support.tables import fill_plan, read_rows, write_rows

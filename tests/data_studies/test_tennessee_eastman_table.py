@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize, root
 
 from selfopt.design import design, load_study
-from selfopt.design.study import TuningSettings
+from selfopt.design.study.schema import TuningSettings
 from selfopt.design.tables.plan import usual_runs, write_plan
 from selfopt_sim.plants.tep import steady_state
 from tests.support.commands import CONFIG

@@ -8,9 +8,9 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
+from selfopt.core.design import load_design
 from selfopt.design import load_study
 from selfopt.errors import BadInput
-from selfopt.files.design import load_design
 from selfopt.reports.design import write_design
 from tests.support.commands import ROOT, refusal, selfopt, selfopt_json
 from tests.support.studies import line_with, make_study, write_study

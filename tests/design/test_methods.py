@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import sqrtm
 
 from selfopt.design import design
-from selfopt.design.methods import least_loss, local_loss
+from selfopt.design.structure.methods import least_loss, local_loss
 from selfopt.errors import BadInput
 from tests.support import studies
 from tests.support.studies import LINEAR, LINEAR_STUDY, line_with, make_study

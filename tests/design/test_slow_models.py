@@ -9,9 +9,9 @@ import time
 import psutil
 import pytest
 
+from selfopt.core.design import load_design
 from selfopt.design import Resources, assess, design, load_study
 from selfopt.errors import BadInput
-from selfopt.files.design import load_design
 from tests.support.commands import free_port, selfopt_json
 from tests.support.studies import line_with, make_study, write_study
 
@@ -194,7 +194,7 @@ def test_dask_gives_the_same_design_although_a_worker_is_killed(tmp_path, start)
 
 def test_a_missing_scheduler_is_named(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("selfopt.design.workers._SCHEDULER_TIMEOUT", 0.5)
+    monkeypatch.setattr("selfopt.design.solve.workers._SCHEDULER_TIMEOUT", 0.5)
     address = f"tcp://127.0.0.1:{free_port()}"
     with pytest.raises(BadInput, match=f"no Dask scheduler answers at {address}"):
         assess(make_study(tmp_path), resources=Resources(scheduler=address))
@@ -218,6 +218,6 @@ def test_the_cache_drops_only_its_own_old_or_surplus_files(tmp_path, monkeypatch
     study = make_study(tmp_path)
     assess(study, resources=Resources(cache=tmp_path))
     assert [path.exists() for path in files] == [True, True, False, True]
-    monkeypatch.setattr("selfopt.design.cache.KEPT_BYTES", 50)
+    monkeypatch.setattr("selfopt.design.solve.cache.KEPT_BYTES", 50)
     assert assess(study, resources=Resources(cache=tmp_path)).solves_reused
     assert [path.exists() for path in files] == [True, False, False, True]

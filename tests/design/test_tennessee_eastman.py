@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import sqrtm
 
 from selfopt.design import assess, design, load_study
-from selfopt.design.study import TuningSettings
+from selfopt.design.study.schema import TuningSettings
 from tests.support.commands import CONFIG
 
 PUBLISHED_COSTS = [114.01, 111.26, 168.99, 140.50, 90.98, 129.08, 134.93]

@@ -8,10 +8,10 @@ import pytest
 from pydantic import ValidationError
 
 import selfopt
-from selfopt.design.study import Study
-from selfopt.files.design import load_design
-from selfopt.runtime.agent_file import AgentFile
-from selfopt.runtime.setup import load_setup
+from selfopt.core.design import load_design
+from selfopt.design.study.schema import Study
+from selfopt.host.agent_file import AgentFile
+from selfopt.host.setup import load_setup
 from selfopt_sim.runfile import RunFile
 from tests.support.commands import ROOT
 from tests.support.manual import PAGES, Reader, fences

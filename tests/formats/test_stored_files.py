@@ -13,10 +13,10 @@ from pathlib import Path
 import pytest
 
 import selfopt
-from selfopt.files.design import save_design
+from selfopt.core.design import save_design
+from selfopt.host.setup import load_setup
+from selfopt.journal.reader import read_journal
 from selfopt.replay.journal import replay_journal
-from selfopt.runtime.journal.reader import read_journal
-from selfopt.runtime.setup import load_setup
 from tests.support.commands import selfopt_json
 from tests.support.mock_dcs import MockDcs, running_agent
 

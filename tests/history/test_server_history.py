@@ -10,9 +10,9 @@ from asyncua import Server, ua
 
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.history import read_history
-from selfopt.runtime import opcua_history
-from selfopt.runtime.opcua.settings import PlantSettings
-from selfopt.runtime.opcua_history import read_server_history
+from selfopt.host.plant_settings import PlantSettings
+from selfopt.runtime.opcua import history as opcua_history
+from selfopt.runtime.opcua.history import read_server_history
 from tests.support.commands import free_port, selfopt_json
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")

@@ -5,7 +5,7 @@ import pytest
 
 from selfopt.errors import BadInput
 from selfopt.history import limits, read_history
-from selfopt.history.sources import text
+from selfopt.history.read.sources import text
 from tests.support.history_files import CLEAN, assert_clean, read
 
 HEADER, *ROWS = CLEAN.splitlines()

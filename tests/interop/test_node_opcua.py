@@ -10,11 +10,11 @@ from types import SimpleNamespace
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from selfopt.runtime.link import LinkError, NodeInfo, Result
+from selfopt.host.link import LinkError, NodeInfo, Result
+from selfopt.host.plant_settings import POLICIES, PlantSettings
 from selfopt.runtime.opcua.browse import find_variables
 from selfopt.runtime.opcua.certificates import make_client_certificate
 from selfopt.runtime.opcua.link import OpcUaLink
-from selfopt.runtime.opcua.settings import POLICIES, PlantSettings
 from tests.support.commands import free_port
 from tests.support.mock_dcs import running_agent
 from tests.support.pki import issue, secured

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from selfopt.control.isope.expression import parse_expression
+from selfopt.control.laws.isope.expression import parse_expression
 
 VALUES = {"a": 2.0, "b": 3.0, "FI101.PV": 5.0, "10-FI 7": 7.0, "µ": 11.0, "lambda": 13.0}
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from selfopt.control.isope.dynamic import Smoothing, fit_armax, fit_laguerre
-from selfopt.control.isope.excitation import Prbs
-from selfopt.control.isope.steady import dual_point, fit_secants, steady_point
-from selfopt.control.isope.window import Sample, Series
+from selfopt.control.laws.isope.dynamic import Smoothing, fit_armax, fit_laguerre
+from selfopt.control.laws.isope.excitation import Prbs
+from selfopt.control.laws.isope.steady import dual_point, fit_secants, steady_point
+from selfopt.control.laws.isope.window import Sample, Series
 
 G = np.array([[2.0, -1.0], [0.5, 3.0]])
 PLAIN, FILTERED = Smoothing(0, 12, 6), Smoothing(2, 12, 6)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from selfopt.control.isope.settings import IsopeSettings
+from selfopt.control.laws.isope.settings import IsopeSettings
 from selfopt.simulation.closed_loop import simulate
 from selfopt_sim.plants import williams_otto
 

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from selfopt.errors import BadInput
-from selfopt.runtime.journal.reader import read_journal
+from selfopt.journal.reader import read_journal
 from tests.support.agent_process import start_agent
 from tests.support.simulator import connect, simulator
 from tests.support.waiting import until

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from selfopt.control.isope.law import Isope
-from selfopt.control.isope.settings import IsopeSettings
+from selfopt.control.laws.isope.law import Isope
+from selfopt.control.laws.isope.settings import IsopeSettings
 from selfopt.errors import BadInput
 from selfopt.files.schema import validate
 from tests.support.isope_loop import LAGUERRE, STEADY

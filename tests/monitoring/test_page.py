@@ -6,9 +6,9 @@ import pytest
 
 from selfopt.control.modes import Mode
 from selfopt.control.sample import Decision
+from selfopt.host.setup import load_setup
 from selfopt.runtime.monitoring.observer import Observer
 from selfopt.runtime.monitoring.page import Page
-from selfopt.runtime.setup import load_setup
 from selfopt.runtime.status import Status
 from tests.support.browser import CHROMIUM, browser_tab
 from tests.support.mock_dcs import MockDcs, write_agent_file

@@ -13,10 +13,10 @@ import psutil
 import pytest
 
 from selfopt.errors import BadInput
+from selfopt.host.setup import load_setup
 from selfopt.runtime.monitoring import monitor
 from selfopt.runtime.monitoring.restraint import SHARE
 from selfopt.runtime.monitoring.server import MAX_CONNECTIONS
-from selfopt.runtime.setup import load_setup
 from selfopt.runtime.status import Status
 from tests.support.commands import refusal
 from tests.support.mock_dcs import MockDcs, write_agent_file

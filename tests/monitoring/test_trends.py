@@ -12,12 +12,12 @@ from selfopt.control.loops import Loop
 from selfopt.control.modes import Mode, ModeState
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Decision, Sample
-from selfopt.runtime.journal.reader import JournalReader
-from selfopt.runtime.journal.writer import Journal
+from selfopt.host.setup import load_setup
+from selfopt.journal.reader import JournalReader
+from selfopt.journal.writer import Journal
 from selfopt.runtime.monitoring.charts import HEIGHT, WIDTH, TimeAxis
 from selfopt.runtime.monitoring.page import figure, span
 from selfopt.runtime.monitoring.recent import POINTS, Point, Recent, RecentReader, windows_for
-from selfopt.runtime.setup import load_setup
 from tests.support.mock_dcs import LIMITS, write_agent_file
 
 

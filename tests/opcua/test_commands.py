@@ -71,7 +71,7 @@ def test_browse_refuses_bad_input(open_server, arguments, words):
 
 
 def test_browse_needs_consent_beyond_loopback(open_server, monkeypatch):
-    monkeypatch.setattr("selfopt.runtime.opcua.settings.is_loopback", lambda endpoint: False)
+    monkeypatch.setattr("selfopt.host.plant_settings.is_loopback", lambda endpoint: False)
     with pytest.raises(BadInput, match="--allow-insecure"):
         run("browse", open_server)
     assert run_json("browse", open_server, "--allow-insecure")["nodes"]

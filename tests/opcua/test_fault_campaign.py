@@ -5,7 +5,7 @@ import math
 import random
 from collections import Counter
 
-from selfopt.runtime.journal.reader import read_journal
+from selfopt.journal.reader import read_journal
 from tests.support.agent_process import start_agent
 from tests.support.mock_dcs import LIMITS, MockDcs, write_agent_file
 from tests.support.relay import Relay

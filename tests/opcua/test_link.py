@@ -16,7 +16,7 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 
 from selfopt.errors import BadInput
-from selfopt.runtime.link import LinkError, NodeInfo, Result
+from selfopt.host.link import LinkError, NodeInfo, Result
 from selfopt.runtime.opcua.link import OpcUaLink
 from tests.support.commands import free_port
 from tests.support.mock_server import MockServer, Tag

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from selfopt.errors import BadInput
-from selfopt.runtime.opcua.node_ids import NodeName, format_node_id, parse_node_id
-from selfopt.runtime.opcua.settings import check_node_id, load_plant_settings
+from selfopt.host.node_ids import NodeName, format_node_id, parse_node_id
+from selfopt.host.plant_settings import check_node_id, load_plant_settings
 
 LOCAL = 'endpoint = "opc.tcp://127.0.0.1:4840"\nnamespace = "urn:a"\n'
 # Reserved for documentation. These tests only load settings; they connect to nothing.

@@ -11,9 +11,9 @@ from asyncua.crypto.validator import CertificateValidator, CertificateValidatorO
 from asyncua.server.uaprocessor import UaProcessor
 
 from selfopt.errors import BadInput
+from selfopt.host.setup import load_setup
 from selfopt.runtime.agent import Agent
 from selfopt.runtime.opcua import lockout
-from selfopt.runtime.setup import load_setup
 from tests.support.mock_dcs import MAX_RATE, PERIOD, MockDcs, running_agent, write_agent_file
 from tests.support.mock_server import Tag
 from tests.support.pki import issue, secured

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import pytest
 
 from selfopt.errors import BadInput
-from selfopt.runtime.link import LinkError
+from selfopt.host.link import LinkError
+from selfopt.host.plant_settings import POLICIES, PlantSettings
 from selfopt.runtime.opcua.link import OpcUaLink
 from selfopt.runtime.opcua.security import certificate_expiries
-from selfopt.runtime.opcua.settings import POLICIES, PlantSettings
 from tests.support.mock_dcs import running_agent
 from tests.support.mock_server import MockServer, Tag
 from tests.support.pki import issue, key_file, revocation_list, secured

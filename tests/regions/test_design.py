@@ -2,9 +2,9 @@
 
 import pytest
 
+from selfopt.core.design import load_design
 from selfopt.design import design, load_study
 from selfopt.errors import BadInput
-from selfopt.files.design import load_design
 from selfopt.reports.design import write_design
 from tests.support.regions import RegionRig, best
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from selfopt.design import load_study
-from selfopt.design.optimum import Optimise
 from selfopt.design.regions.mapping import Axis, choose_axes, map_regions
+from selfopt.design.solve.optimum import Optimise
 from selfopt.errors import BadInput
 from tests.support.commands import refusal, selfopt_json
 

@@ -2,9 +2,9 @@
 
 from collections import Counter
 
-from selfopt.control.regions import Regional
+from selfopt.control.laws.regions import Regional
 from selfopt.control.step import Controller
-from selfopt.files.design import Design
+from selfopt.core.design import Design
 from tests.control import test_safety_properties as properties
 from tests.support.regions import B_LIMIT, P_LIMIT, P_LOOP, THREE_REGIONS
 

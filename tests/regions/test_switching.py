@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from selfopt.control.modes import Mode
+from selfopt.core.design import Design
 from selfopt.errors import BadInput
-from selfopt.files.design import Design
 from tests.support.regions import P_LIMIT, THREE_REGIONS, RegionRig, best
 
 

@@ -7,11 +7,11 @@ from itertools import pairwise
 import pytest
 
 from selfopt.errors import BadInput
+from selfopt.host.setup import load_setup
+from selfopt.journal.reader import read_journal
 from selfopt.replay.journal import replay_journal
 from selfopt.runtime.agent import Agent
 from selfopt.runtime.connection import AnotherAgent
-from selfopt.runtime.journal.reader import read_journal
-from selfopt.runtime.setup import load_setup
 from tests.support.mock_dcs import MockDcs, running_agent, write_agent_file
 
 WATCH = {"watch": "1.5s"}  # longer than a busy machine stalls the other agent

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from selfopt.errors import BadInput
-from selfopt.runtime.setup import load_setup
+from selfopt.host.setup import load_setup
 from tests.support.mock_dcs import write_agent_file
 
 ENDPOINT = "opc.tcp://127.0.0.1:1"

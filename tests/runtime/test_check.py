@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from selfopt.host.setup import load_setup
 from selfopt.runtime.check import check
-from selfopt.runtime.setup import load_setup
 from tests.support.mock_dcs import MockDcs, write_agent_file
 from tests.support.mock_server import Tag
 

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from selfopt.runtime.journal.reader import read_journal
-from selfopt.simulation.cases import copy_case
+from selfopt.demo.cases import copy_case
+from selfopt.journal.reader import read_journal
 from tests.support.commands import free_port, selfopt, selfopt_json
 from tests.support.simulator import connect, simulator
 from tests.support.waiting import until

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from selfopt.errors import BadInput
-from selfopt.runtime.cycle_stability import _Fit, settles
-from selfopt.runtime.setup import load_setup
+from selfopt.host.setup import load_setup
+from selfopt.host.stability import _Fit, settles
 from tests.support.mock_dcs import write_agent_file
 
 

@@ -12,12 +12,12 @@ from selfopt.control.sample import Sample
 from selfopt.errors import BadInput
 from selfopt.history import ReadOptions
 from selfopt.history.export import write_csv
+from selfopt.host.setup import load_setup
+from selfopt.journal.export import cycles_table
+from selfopt.journal.reader import read_journal
+from selfopt.journal.writer import Journal, JournalFault
 from selfopt.replay.data_file import replay_data_file
 from selfopt.replay.journal import replay_journal
-from selfopt.runtime.journal.export import cycles_table
-from selfopt.runtime.journal.reader import read_journal
-from selfopt.runtime.journal.writer import Journal, JournalFault
-from selfopt.runtime.setup import load_setup
 from tests.support.commands import refusal, selfopt_json
 from tests.support.mock_dcs import MockDcs, running_agent, write_agent_file
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import pytest
 
+from selfopt.journal.reader import read_journal
 from selfopt.runtime.agent import TIMEOUTS_PER_ATTEMPT
-from selfopt.runtime.journal.reader import read_journal
 from tests.support.mock_dcs import MockDcs, RunningAgent, running_agent, write_agent_file
 
 

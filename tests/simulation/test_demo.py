@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 
-from selfopt.files.design import load_design
+from selfopt.core.design import load_design
 from selfopt.simulation.closed_loop import simulate
 from tests.support.commands import CONFIG, selfopt_json
 

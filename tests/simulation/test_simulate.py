@@ -3,12 +3,12 @@ import csv
 import numpy as np
 import pytest
 
+from selfopt.core.design import load_design
+from selfopt.demo.cases import copy_case
 from selfopt.errors import BadInput
-from selfopt.files.design import load_design
 from selfopt.history import ReadOptions
+from selfopt.host.setup import load_setup
 from selfopt.replay.data_file import replay_data_file
-from selfopt.runtime.setup import load_setup
-from selfopt.simulation.cases import copy_case
 from selfopt.simulation.closed_loop import simulate
 from tests.support.commands import CONFIG, refusal, selfopt_json
 

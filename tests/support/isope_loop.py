@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from selfopt.control.isope.law import Isope
-from selfopt.control.isope.settings import IsopeSettings
 from selfopt.control.law import Past, Situation
+from selfopt.control.laws.isope.law import Isope
+from selfopt.control.laws.isope.settings import IsopeSettings
 
 # Short spans for a plant whose time constant is a few cycles of one second.
 LAGUERRE = {

@@ -6,9 +6,9 @@ import math
 import time
 from contextlib import asynccontextmanager
 
+from selfopt.host.setup import load_setup
+from selfopt.journal.reader import read_journal
 from selfopt.runtime.agent import Agent
-from selfopt.runtime.journal.reader import read_journal
-from selfopt.runtime.setup import load_setup
 from tests.support.mock_server import NAMESPACE, MockServer, Tag
 from tests.support.waiting import until
 

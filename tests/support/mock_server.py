@@ -13,7 +13,7 @@ from asyncua.server.address_space import AttributeService
 from asyncua.server.binary_server_asyncio import BinaryServer
 from asyncua.server.internal_server import InternalServer
 
-from selfopt.runtime.opcua.settings import PlantSettings
+from selfopt.host.plant_settings import PlantSettings
 
 NAMESPACE = "urn:example:dcs"
 Attribute = ua.AttributeIds

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from selfopt.files.design import Design
-from selfopt.runtime.setup import build_controller
+from selfopt.core.design import Design
+from selfopt.host.setup import build_controller
 from tests.support.rig import Rig
 
 

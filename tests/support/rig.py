@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from selfopt.control.laws.soc import SelfOptimizing
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
 from selfopt.control.settings import StepSettings
-from selfopt.control.soc import SelfOptimizing
 from selfopt.control.step import Controller
-from selfopt.files.design import Design
+from selfopt.core.design import Design
 
 # y = u − d, so c = y holds u at d. y3 repeats y1, for the fallback.
 DESIGN = {

@@ -13,8 +13,8 @@ from selfopt.files.quantities import parse_duration
 from selfopt.files.schema import load_toml, suggestion
 from selfopt.history.options import ReadOptions
 from selfopt.history.record import History
-from selfopt.runtime.opcua.settings import PlantSettings
-from selfopt.runtime.opcua_history import read_server_history
+from selfopt.host.plant_settings import PlantSettings
+from selfopt.runtime.opcua.history import read_server_history
 
 
 class _Tag(BaseModel):

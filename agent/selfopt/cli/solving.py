@@ -13,8 +13,8 @@ from selfopt.cli.output import Progress, notice, print_table, progress_bars
 from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
-    from selfopt.design.solver import Resources
-    from selfopt.design.study import Study
+    from selfopt.design.solve.solver import Resources
+    from selfopt.design.study.schema import Study
     from selfopt.history.options import ReadOptions
 
 _WORST_OUTPUTS = 5
@@ -50,8 +50,8 @@ NoCacheFlag = Annotated[bool, typer.Option("--no-cache", help="Neither reuse nor
 def resources(
     workers: int | None, scheduler: str | None, cache: Path | None, no_cache: bool
 ) -> "Resources":
-    from selfopt.design.cache import user_cache_folder
-    from selfopt.design.solver import Resources
+    from selfopt.design.solve.cache import user_cache_folder
+    from selfopt.design.solve.solver import Resources
 
     if workers and scheduler:
         raise BadInput("give --workers or --scheduler, not both")
@@ -69,7 +69,7 @@ def load(
     tolerance: list[str] | None,
 ) -> "Study":
     """The study, with what it takes from its history."""
-    from selfopt.design.study import read_study, take_history
+    from selfopt.design.study.schema import read_study, take_history
 
     study = read_study(path)
     if column or window or tolerance or reading.model_fields_set:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from selfopt.design.problem import Point, Problem
 from selfopt.design.recorded_cost import RecordedCosts, recorded_costs
-from selfopt.design.reference import Reference
-from selfopt.design.scenarios import Scenarios, to_assess, with_scenarios
-from selfopt.design.scoring import (
+from selfopt.design.solve.problem import Point, Problem
+from selfopt.design.solve.reference import Reference
+from selfopt.design.solve.solver import Progress, Resources, Solver
+from selfopt.design.structure.scoring import (
     Bench,
     Outcome,
     Policy,
@@ -19,8 +19,8 @@ from selfopt.design.scoring import (
     some,
     weighted_mean,
 )
-from selfopt.design.solver import Progress, Resources, Solver
-from selfopt.design.study import Scenario, Study
+from selfopt.design.study.scenarios import Scenarios, to_assess, with_scenarios
+from selfopt.design.study.schema import Scenario, Study
 from selfopt.design.tables.accuracy import table_accuracy
 
 # A mean loss below this share of the cost is hardly worth a retrofit.

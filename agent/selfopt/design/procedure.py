@@ -5,18 +5,32 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from selfopt.design.assessment import in_other_regions, left_out_warnings
-from selfopt.design.comparison import other_methods, predicted_loss
-from selfopt.design.dynamics import Wrapper
-from selfopt.design.local_model import build_local_model, magnitudes
-from selfopt.design.methods import bias_losses
-from selfopt.design.reference import Reference
 from selfopt.design.result import DesignResult, Ranked, Scored, Standby
-from selfopt.design.scenarios import Scenarios, generator, to_fit, to_rank, to_test, with_scenarios
-from selfopt.design.scoring import Bench, Policy, Score, constant_policy, some, weighted_mean
-from selfopt.design.selection import Choice, Selector
-from selfopt.design.solver import Progress, Resources, Solver
-from selfopt.design.study import Scenario, Study
-from selfopt.design.tuning import check_responses, tune
+from selfopt.design.solve.reference import Reference
+from selfopt.design.solve.solver import Progress, Resources, Solver
+from selfopt.design.structure.comparison import other_methods, predicted_loss
+from selfopt.design.structure.local_model import build_local_model, magnitudes
+from selfopt.design.structure.methods import bias_losses
+from selfopt.design.structure.scoring import (
+    Bench,
+    Policy,
+    Score,
+    constant_policy,
+    some,
+    weighted_mean,
+)
+from selfopt.design.structure.selection import Choice, Selector
+from selfopt.design.study.scenarios import (
+    Scenarios,
+    generator,
+    to_fit,
+    to_rank,
+    to_test,
+    with_scenarios,
+)
+from selfopt.design.study.schema import Scenario, Study
+from selfopt.design.tuning.dynamics import Wrapper
+from selfopt.design.tuning.gains import check_responses, tune
 from selfopt.errors import BadInput, SelfoptError
 
 # Optimises scenarios around a reference, as a stage with the given name.

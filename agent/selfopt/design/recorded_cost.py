@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from selfopt.design.holding import Evaluate
-from selfopt.design.problem import Array
-from selfopt.design.scoring import Bench, some, weighted_mean
+from selfopt.design.solve.holding import Evaluate
+from selfopt.design.solve.problem import Array
+from selfopt.design.structure.scoring import Bench, some, weighted_mean
 
 if TYPE_CHECKING:
-    from selfopt.design.recorded import Operation
+    from selfopt.design.study.recorded import Operation
 
 # A gap between the record and the model matters above this share of the loss, and of the cost.
 _OF_LOSS, _OF_COST = 0.5, 2e-3

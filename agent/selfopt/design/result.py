@@ -6,15 +6,15 @@ from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
-from selfopt.design.local_model import LocalModel
-from selfopt.design.methods import bias_losses
-from selfopt.design.problem import Limit
-from selfopt.design.scoring import Policy, Score, weighted_mean
-from selfopt.design.selection import Choice
-from selfopt.design.study import Study
+from selfopt.core.design import Design, Fallback, HeldLimit, Region, SwitchedLimit, Switching
+from selfopt.design.solve.problem import Limit
+from selfopt.design.structure.local_model import LocalModel
+from selfopt.design.structure.methods import bias_losses
+from selfopt.design.structure.scoring import Policy, Score, weighted_mean
+from selfopt.design.structure.selection import Choice
+from selfopt.design.study.schema import Study
 from selfopt.design.tables.accuracy import table_accuracy
-from selfopt.design.tuning import Tuning
-from selfopt.files.design import Design, Fallback, HeldLimit, Region, SwitchedLimit, Switching
+from selfopt.design.tuning.gains import Tuning
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
 from selfopt.files.schema import suggestion
 from selfopt.history import History, ReadOptions, read_history, resample
+from selfopt.host.setup import Setup
+from selfopt.journal.export import FIRST_CYCLE_COLUMNS
 from selfopt.replay.outcome import Replay
 from selfopt.replay.what_if import what_if
-from selfopt.runtime.journal.export import FIRST_CYCLE_COLUMNS
-from selfopt.runtime.setup import Setup
 
 MAX_CYCLES, FEW_CYCLES = 2_000_000, 20
 _MISSING = Reading(math.nan, "missing in the file")

@@ -7,16 +7,16 @@ from pathlib import Path
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Decision
 from selfopt.control.step import Controller, State
+from selfopt.core.design import Design
 from selfopt.errors import BadInput
-from selfopt.files.design import Design
 from selfopt.files.schema import parse_json, validate
+from selfopt.host.agent_file import Strategy
+from selfopt.host.setup import Setup, build_controller
+from selfopt.journal.reader import JournalReader, RecordedCycle, Span, read_journal
+from selfopt.journal.recall import recall_past
+from selfopt.journal.schema import damaged
 from selfopt.replay.outcome import MOST_LISTED, Replay
 from selfopt.replay.what_if import what_if
-from selfopt.runtime.agent_file import Strategy
-from selfopt.runtime.journal.reader import JournalReader, RecordedCycle, Span, read_journal
-from selfopt.runtime.journal.recall import recall_past
-from selfopt.runtime.journal.schema import damaged
-from selfopt.runtime.setup import Setup, build_controller
 
 
 def replay_journal(setup: Setup, path: Path) -> Replay:

@@ -9,9 +9,9 @@ from typing import Any
 from selfopt.control.modes import Mode
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
+from selfopt.host import jobs
+from selfopt.host.setup import Setup, build_controller
 from selfopt.replay.outcome import Replay
-from selfopt.runtime import jobs
-from selfopt.runtime.setup import Setup, build_controller
 
 # A time, and the readings by node; None where the plant was out of reach.
 Rows = Iterable[tuple[float, Mapping[str, Reading] | None]]

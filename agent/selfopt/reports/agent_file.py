@@ -5,8 +5,8 @@ import os
 import re
 from pathlib import Path
 
-from selfopt.design.study import Study
-from selfopt.files.design import Design
+from selfopt.core.design import Design
+from selfopt.design.study.schema import Study
 from selfopt.files.quantities import format_duration
 
 # Without a tuned period, so many cycles to the shortest integral time.

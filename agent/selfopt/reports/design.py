@@ -4,12 +4,12 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from selfopt.core.design import save_design
 from selfopt.design.procedure import design
 from selfopt.design.result import DesignResult
-from selfopt.design.solver import Progress, Resources
-from selfopt.design.study import Scenario, Study
+from selfopt.design.solve.solver import Progress, Resources
+from selfopt.design.study.schema import Scenario, Study
 from selfopt.errors import BadInput
-from selfopt.files.design import save_design
 from selfopt.files.quantities import format_duration
 from selfopt.files.text import write_atomically
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from selfopt.design.regions.mapping import DEFAULT_POINTS, Axis, RegionMap, map_regions
-from selfopt.design.solver import Progress, Resources
-from selfopt.design.study import Study
+from selfopt.design.solve.solver import Progress, Resources
+from selfopt.design.study.schema import Study
 from selfopt.files.text import write_atomically
 from selfopt.reports.design import writable_folder
 

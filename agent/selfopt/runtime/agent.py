@@ -9,15 +9,15 @@ from selfopt.control.custody import Custody, Holder
 from selfopt.control.law import Event
 from selfopt.control.step import State
 from selfopt.errors import BadInput, SelfoptError
+from selfopt.host.fitness import describe_faults, node_faults
+from selfopt.host.link import Link, LinkError
+from selfopt.host.setup import Setup
+from selfopt.journal.writer import Journal
 from selfopt.runtime import pacing
 from selfopt.runtime.connection import Connection
 from selfopt.runtime.cycle import Cycle
-from selfopt.runtime.fitness import describe_faults, node_faults
-from selfopt.runtime.journal.writer import Journal
-from selfopt.runtime.link import Link, LinkError
 from selfopt.runtime.opcua.link import OpcUaLink
 from selfopt.runtime.reload import check_reloadable
-from selfopt.runtime.setup import Setup
 from selfopt.runtime.status import Status
 
 # Wall seconds between attempts to connect: doubling, so as not to use up a server's sessions.

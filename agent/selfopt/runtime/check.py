@@ -11,10 +11,10 @@ from selfopt.control.reading import Reading
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.control.step import Controller
-from selfopt.runtime.fitness import describe_faults, node_faults
-from selfopt.runtime.link import LinkError, NodeInfo
+from selfopt.host.fitness import describe_faults, node_faults
+from selfopt.host.link import LinkError, NodeInfo
+from selfopt.host.setup import Setup
 from selfopt.runtime.opcua.link import OpcUaLink
-from selfopt.runtime.setup import Setup
 
 
 @dataclass(frozen=True)

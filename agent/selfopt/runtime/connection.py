@@ -12,8 +12,8 @@ from selfopt.control.sample import Sample
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.errors import SelfoptError
 from selfopt.files.quantities import format_duration
+from selfopt.host.link import Link, LinkError, Result
 from selfopt.runtime.cycle import Cycle
-from selfopt.runtime.link import Link, LinkError, Result
 from selfopt.runtime.status import Status
 
 LOOKS_PER_WATCH = 10

@@ -10,11 +10,11 @@ from selfopt.control.modes import Mode
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import usable
 from selfopt.files.quantities import format_duration
-from selfopt.runtime.jobs import Worker
-from selfopt.runtime.journal.recall import recall_past, standing_shed
-from selfopt.runtime.journal.writer import Journal, JournalFault
-from selfopt.runtime.link import Link, LinkError, Outcome, Result
-from selfopt.runtime.setup import Setup
+from selfopt.host.jobs import Worker
+from selfopt.host.link import Link, LinkError, Outcome, Result
+from selfopt.host.setup import Setup
+from selfopt.journal.recall import recall_past, standing_shed
+from selfopt.journal.writer import Journal, JournalFault
 from selfopt.runtime.status import Status
 
 log = logging.getLogger("selfopt")

@@ -8,8 +8,8 @@ from datetime import UTC, datetime, timedelta
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
+from selfopt.host.jobs import Worker
 from selfopt.runtime.connection import Connection
-from selfopt.runtime.jobs import Worker
 from selfopt.runtime.status import Status
 
 # Wall seconds. A lockstep plant waits this long for a solve, rather than race ahead of it.

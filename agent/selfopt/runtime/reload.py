@@ -3,7 +3,7 @@
 from operator import attrgetter
 
 from selfopt.errors import BadInput
-from selfopt.runtime.setup import Setup
+from selfopt.host.setup import Setup
 
 # These say who the agent is to the DCS, and whether it writes at all.
 _NEED_A_RESTART = (

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager
 
 from selfopt.errors import BadInput
+from selfopt.host.setup import Setup
 from selfopt.runtime.agent import Agent
-from selfopt.runtime.setup import Setup
 from selfopt.runtime.status import Status
 from selfopt.runtime.systemd import notifying_systemd
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from selfopt.control.modes import Mode
 from selfopt.control.sample import Decision
-from selfopt.runtime.link import NodeInfo
-from selfopt.runtime.setup import Setup
+from selfopt.host.link import NodeInfo
+from selfopt.host.setup import Setup
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""The agent against a simulated plant: in process, and the demo over OPC UA."""
+"""The agent against a simulated plant, in one process."""

@@ -12,10 +12,10 @@ from selfopt.control.sample import Sample
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.files.quantities import SECONDS_PER
 from selfopt.files.schema import suggestion
-from selfopt.runtime import jobs
-from selfopt.runtime.fitness import describe_faults, node_faults
-from selfopt.runtime.link import NodeInfo
-from selfopt.runtime.setup import Setup, load_setup
+from selfopt.host import jobs
+from selfopt.host.fitness import describe_faults, node_faults
+from selfopt.host.link import NodeInfo
+from selfopt.host.setup import Setup, load_setup
 from selfopt.simulation.resting import at_rest
 from selfopt_sim import errors as simulator_errors
 from selfopt_sim.dcs import INSTANT, Dcs

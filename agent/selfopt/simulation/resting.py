@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from selfopt.control.law import Past, Proposal, Situation
 from selfopt.control.step import Controller, State
-from selfopt.runtime.setup import Setup
+from selfopt.host.setup import Setup
 
 
 @dataclass(frozen=True)

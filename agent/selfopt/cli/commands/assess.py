@@ -10,7 +10,7 @@ from selfopt.cli.output import JsonFlag, print_json, print_table
 
 if TYPE_CHECKING:
     from selfopt.design.assessment import Assessment
-    from selfopt.design.scoring import Outcome
+    from selfopt.design.structure.scoring import Outcome
     from selfopt.history import ReadOptions
 
 _MOST_ROWS, _MOST_DISTURBANCES = 25, 4

@@ -10,8 +10,8 @@ from selfopt.cli.output import JsonFlag, notice, print_json, print_table
 from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
+    from selfopt.host.plant_settings import PlantSettings
     from selfopt.runtime.opcua.browse import Match
-    from selfopt.runtime.opcua.settings import PlantSettings
 
 _COLUMNS = ("node", "path", "type", "writable", "value", "unit", "quality")
 
@@ -42,7 +42,7 @@ def browse(
     """List a server's variables with their node ids, types and values. Writes nothing."""
     import asyncio
 
-    from selfopt.runtime.opcua.node_ids import format_node_id, parse_node_id
+    from selfopt.host.node_ids import format_node_id, parse_node_id
 
     settings = _settings(server, allow_insecure)
     try:
@@ -75,8 +75,8 @@ def browse(
 
 
 def _settings(server: str, allow_insecure: bool) -> "PlantSettings":
-    from selfopt.runtime.opcua.node_ids import STANDARD_NAMESPACE
-    from selfopt.runtime.opcua.settings import (
+    from selfopt.host.node_ids import STANDARD_NAMESPACE
+    from selfopt.host.plant_settings import (
         PlantSettings,
         check_endpoint,
         is_loopback,

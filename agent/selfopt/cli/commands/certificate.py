@@ -78,9 +78,9 @@ def _make(folder: Path, uri: str, hosts: list[str], days: int) -> dict[str, Any]
 def _inspect(server: str, pin: Path | None, expected: str | None) -> dict[str, Any]:
     import asyncio
 
+    from selfopt.host.plant_settings import check_endpoint
     from selfopt.runtime.opcua.certificates import save_certificate, summary, unfitness
     from selfopt.runtime.opcua.session import describe_offers, discover, presented_certificate
-    from selfopt.runtime.opcua.settings import check_endpoint
 
     try:
         endpoint = check_endpoint(server)

@@ -16,8 +16,8 @@ def check(
     """Connect, write nothing, and verify every tag of an agent file."""
     import asyncio
 
+    from selfopt.host.setup import load_setup
     from selfopt.runtime.check import check as check_setup
-    from selfopt.runtime.setup import load_setup
 
     setup = load_setup(agent)
     report = asyncio.run(check_setup(setup))

@@ -24,8 +24,8 @@ def demo(
     as_json: JsonFlag = False,
 ) -> None:
     """Design for Tennessee Eastman, then run it over OPC UA with and without the agent."""
-    from selfopt.simulation.demo import run_demo
-    from selfopt.simulation.demo_report import write_report
+    from selfopt.demo.report import write_report
+    from selfopt.demo.run import run_demo
 
     with progress_bars() as progress:
         done = run_demo(method, seed, out, progress, _show_page if live else None)

@@ -22,9 +22,9 @@ def export(
     """Export a journal to CSV, in which text stays text in a spreadsheet."""
     from selfopt.errors import BadInput
     from selfopt.history.export import write_csv
-    from selfopt.runtime.journal.export import TABLES
-    from selfopt.runtime.journal.reader import read_journal
-    from selfopt.runtime.journal.schema import is_part_of_a_database
+    from selfopt.journal.export import TABLES
+    from selfopt.journal.reader import read_journal
+    from selfopt.journal.schema import is_part_of_a_database
 
     if is_part_of_a_database(out):
         raise BadInput(f"--out: {out} is a journal, or part of one. Name a CSV file.")

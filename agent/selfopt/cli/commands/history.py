@@ -52,14 +52,14 @@ def history(
     elif last or end or node:
         raise BadInput("--last, --end and --node are for a server. Give an agent file (.toml).")
     else:
-        from selfopt.history.reader import read_history
+        from selfopt.history.read.reader import read_history
 
         record = read_history(file, reading)
     _report(record, out, as_json)
 
 
 def _report(record: "History", out: Path | None, as_json: bool) -> None:
-    from selfopt.history.summary import summarise
+    from selfopt.history.analyse.summary import summarise
 
     for text in record.notices:
         notice(f"notice: {text}")
@@ -89,7 +89,7 @@ def _write(record: "History", out: Path) -> None:
 
 def _print_summary(record: "History", summaries: "dict[str, TagSummary]") -> None:
     from selfopt.files.quantities import format_duration
-    from selfopt.history.summary import BIAS_WARNING
+    from selfopt.history.analyse.summary import BIAS_WARNING
 
     def spells(count: int, longest: float) -> str:
         return f"{count}, up to {format_duration(longest)}" if count else "0"

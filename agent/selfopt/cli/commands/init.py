@@ -15,7 +15,7 @@ def init(
     as_json: JsonFlag = False,
 ) -> None:
     """Copy a worked example to edit. Nothing is overwritten."""
-    from selfopt.simulation.cases import copy_case
+    from selfopt.demo.cases import copy_case
 
     copied = copy_case(case, folder)
     if as_json:

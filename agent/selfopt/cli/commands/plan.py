@@ -20,7 +20,7 @@ def plan(
     as_json: JsonFlag = False,
 ) -> None:
     """Write a space-filling plan of simulator runs. Filled in, it serves as the study's model."""
-    from selfopt.design.study import load_study
+    from selfopt.design.study.schema import load_study
     from selfopt.design.tables.plan import usual_runs, write_plan
 
     if out.suffix.lower() != ".csv":

@@ -26,11 +26,11 @@ def replay(
 
     A journal that ran under this agent file is checked, decision by decision.
     """
+    from selfopt.host.setup import load_setup
+    from selfopt.journal.schema import is_part_of_a_database, is_sqlite
     from selfopt.replay.data_file import replay_data_file
     from selfopt.replay.journal import replay_journal
     from selfopt.replay.report import write_report
-    from selfopt.runtime.journal.schema import is_part_of_a_database, is_sqlite
-    from selfopt.runtime.setup import load_setup
 
     setup = load_setup(agent)
     inputs = [path.resolve() for path in (agent, file, setup.file.control.design) if path]

@@ -35,9 +35,9 @@ def run(
 
     from selfopt.errors import BadInput
     from selfopt.files.quantities import parse_duration
+    from selfopt.host.setup import load_setup
     from selfopt.runtime.logs import log_to_stderr
     from selfopt.runtime.service import serve
-    from selfopt.runtime.setup import load_setup
 
     try:
         patience = None if give_up_after is None else parse_duration(give_up_after)

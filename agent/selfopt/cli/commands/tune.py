@@ -16,8 +16,8 @@ from selfopt.cli.output import JsonFlag, notice, print_json, print_table
 from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
-    from selfopt.design.steps.retune import Retuned
-    from selfopt.files.design import Design
+    from selfopt.core.design import Design
+    from selfopt.design.tuning.retune import Retuned
     from selfopt.history.options import ReadOptions
 
 
@@ -41,10 +41,10 @@ def tune(
     as_json: JsonFlag = False,
 ) -> None:
     """Fit the gain, lag and delay of each c to a recorded step test, and tune by SIMC."""
-    from selfopt.design.steps.record import variables
-    from selfopt.design.steps.retune import retune
-    from selfopt.files.design import load_design, save_design
-    from selfopt.history.reader import read_history
+    from selfopt.core.design import load_design, save_design
+    from selfopt.design.tuning.retune import retune
+    from selfopt.design.tuning.step_record import variables
+    from selfopt.history.read.reader import read_history
 
     times = duration_flag("--cycle", cycle), duration_flag("--closed-loop-time", closed_loop_time)
     if out is not None and os.path.lexists(out):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from selfopt.design.optimum import Optimise
-from selfopt.design.problem import Array, NoSteadyState, Plant, Point
+from selfopt.design.solve.optimum import Optimise
+from selfopt.design.solve.problem import Array, NoSteadyState, Plant, Point
 
 # Of the distance that a large move takes a constrained output.
 _BROKEN = 1e-5

@@ -5,12 +5,12 @@ from copy import copy
 
 import numpy as np
 
-from selfopt.design.dynamics import Advance, Wrapper
-from selfopt.design.problem import Limit, read_outputs
-from selfopt.design.reference import Reference
-from selfopt.design.scoring import Policy
-from selfopt.design.tuning import tune
-from selfopt.files.design import LimitLoop, SwitchedLimit
+from selfopt.core.design import LimitLoop, SwitchedLimit
+from selfopt.design.solve.problem import Limit, read_outputs
+from selfopt.design.solve.reference import Reference
+from selfopt.design.structure.scoring import Policy
+from selfopt.design.tuning.dynamics import Advance, Wrapper
+from selfopt.design.tuning.gains import tune
 
 # Of the largest slack that a limit has at any scenario's optimum.
 _DEFAULT_HYSTERESIS = 0.02

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
-from selfopt.design.optimum import Optimise
-from selfopt.design.problem import Array, Limit
 from selfopt.design.regions.survey import Label, Survey, label
-from selfopt.design.scenarios import nominal_values, ranges
-from selfopt.design.solver import Progress, Resources, Solver, cores
-from selfopt.design.study import Study
+from selfopt.design.solve.optimum import Optimise
+from selfopt.design.solve.problem import Array, Limit
+from selfopt.design.solve.solver import Progress, Resources, Solver, cores
+from selfopt.design.study.scenarios import nominal_values, ranges
+from selfopt.design.study.schema import Study
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
 

@@ -5,19 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from selfopt.core.design import SwitchedLimit, Switching
 from selfopt.design.assessment import active_text, left_out_warnings
-from selfopt.design.optimum import Optimise
-from selfopt.design.problem import Limit
 from selfopt.design.procedure import check_reference, compared_policies, design_at
-from selfopt.design.reference import Reference
 from selfopt.design.regions.limits import closing, holders, switched_limits
 from selfopt.design.regions.settling import Structure, settle
 from selfopt.design.result import DesignResult, RegionResult, Regions, Scored
-from selfopt.design.scenarios import Scenarios, generator, nominal_values, ranges, to_fit, to_test
-from selfopt.design.scoring import Bench, some
-from selfopt.design.solver import Solver
-from selfopt.design.study import Study
-from selfopt.files.design import SwitchedLimit, Switching
+from selfopt.design.solve.optimum import Optimise
+from selfopt.design.solve.problem import Limit
+from selfopt.design.solve.reference import Reference
+from selfopt.design.solve.solver import Solver
+from selfopt.design.structure.scoring import Bench, some
+from selfopt.design.study.scenarios import (
+    Scenarios,
+    generator,
+    nominal_values,
+    ranges,
+    to_fit,
+    to_test,
+)
+from selfopt.design.study.schema import Study
 
 
 def design_regions(solver: Solver) -> DesignResult:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfopt.design.holding import Hold
-from selfopt.design.problem import Array, Limit, Point
-from selfopt.design.reference import Reference
-from selfopt.design.scoring import Bench, Outcome, Policy, Score
-from selfopt.files.design import SwitchedLimit
+from selfopt.core.design import SwitchedLimit
+from selfopt.design.solve.holding import Hold
+from selfopt.design.solve.problem import Array, Limit, Point
+from selfopt.design.solve.reference import Reference
+from selfopt.design.structure.scoring import Bench, Outcome, Policy, Score
 
 _TOLERANCE = 1e-8
 

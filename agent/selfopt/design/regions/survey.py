@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
-from selfopt.design.optimum import Optimise
-from selfopt.design.problem import Array, Point, Task
 from selfopt.design.regions.feasibility import OptimiseIfFeasible
-from selfopt.design.solver import Progress, Solver
+from selfopt.design.solve.optimum import Optimise
+from selfopt.design.solve.problem import Array, Point, Task
+from selfopt.design.solve.solver import Progress, Solver
 
 # Indices along the two axes.
 Cell = tuple[int, int]

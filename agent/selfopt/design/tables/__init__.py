@@ -1,1 +1,1 @@
-"""A table of simulator runs as the model: the plan, the runs, and the surrogate through them."""
+"""Planning a table of simulator runs, and judging how far a study can trust it."""

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from selfopt.design.study import Study
-from selfopt.design.tables.source import names_a_table, table_source
+from selfopt.design.study.schema import Study
+from selfopt.models.table.source import names_a_table, table_source
 
 # Of an output's spread over the runs.
 POOR_FIT = 0.05
@@ -38,7 +38,7 @@ def table_accuracy(study: Study) -> dict[str, Any] | None:
 
 def check_table(study: Study) -> list[str]:
     """Refuses a study that reaches beyond its table, and returns the warnings for one that fits."""
-    from selfopt.design.tables.coverage import EDGE
+    from selfopt.models.table.coverage import EDGE
 
     surrogate = table_source(study).load()
     runs, coverage = surrogate.runs, surrogate.coverage

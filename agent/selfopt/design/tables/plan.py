@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import qmc
 
-from selfopt.design.problem import Array
-from selfopt.design.scenarios import nominal_values, ranges
-from selfopt.design.study import Study
-from selfopt.design.tables.source import table_source
-from selfopt.design.tables.surrogate import MAX_FITTED_RUNS, least_runs
+from selfopt.design.solve.problem import Array
+from selfopt.design.study.scenarios import nominal_values, ranges
+from selfopt.design.study.schema import Study
 from selfopt.errors import BadInput
 from selfopt.history.export import write_csv
+from selfopt.models.table.source import table_source
+from selfopt.models.table.surrogate import MAX_FITTED_RUNS, least_runs
 
 
 def variable_box(study: Study) -> tuple[Array, Array]:

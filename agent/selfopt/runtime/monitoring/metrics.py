@@ -12,8 +12,8 @@ from prometheus_client.registry import Collector
 
 from selfopt.control.loops import at_limit
 from selfopt.control.modes import Mode
+from selfopt.host.link import Result
 from selfopt.runtime.cycle import UNSENT
-from selfopt.runtime.link import Result
 from selfopt.runtime.monitoring.observer import DURATION_BUCKETS, Observer, Snapshot
 from selfopt.runtime.status import Status
 

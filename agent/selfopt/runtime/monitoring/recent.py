@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from selfopt.errors import SelfoptError
-from selfopt.runtime.journal.reader import (
+from selfopt.journal.reader import (
     JournalReader,
     RecordedCycle,
     RecordedEvent,

@@ -16,7 +16,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from selfopt.errors import BadInput
-from selfopt.runtime.agent_file import split_address
+from selfopt.host.agent_file import split_address
 from selfopt.runtime.monitoring.metrics import CONTENT_TYPE, Metrics
 from selfopt.runtime.monitoring.observer import Observer
 from selfopt.runtime.monitoring.page import ASSETS, Page, asset

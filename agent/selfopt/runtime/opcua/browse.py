@@ -9,13 +9,13 @@ from asyncua.ua.attribute_ids import AttributeIds
 
 from selfopt.control.reading import Reading
 from selfopt.errors import BadInput
-from selfopt.runtime.link import NodeInfo
+from selfopt.host.link import NodeInfo
+from selfopt.host.node_ids import NodeName
+from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.describe import describe_nodes
 from selfopt.runtime.opcua.encoded_read import item_to_read
-from selfopt.runtime.opcua.node_ids import NodeName
 from selfopt.runtime.opcua.server import DEFAULT_BATCH, ServerView, standard_node
 from selfopt.runtime.opcua.session import open_session
-from selfopt.runtime.opcua.settings import PlantSettings
 from selfopt.runtime.opcua.values import to_reading
 
 _PAGE = 1000  # references per answer

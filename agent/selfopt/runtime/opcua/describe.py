@@ -8,7 +8,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
-from selfopt.runtime.link import NodeInfo
+from selfopt.host.link import NodeInfo
 from selfopt.runtime.opcua.encoded_read import item_to_read
 from selfopt.runtime.opcua.failures import status_name
 from selfopt.runtime.opcua.server import ServerView, good_value, standard_node

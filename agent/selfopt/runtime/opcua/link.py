@@ -13,12 +13,13 @@ from asyncua.ua.uaerrors._base import UaError
 from selfopt.control.reading import Reading
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
-from selfopt.runtime.link import LinkError, NodeInfo, Outcome, Result
+from selfopt.host.link import LinkError, NodeInfo, Outcome, Result
+from selfopt.host.node_ids import NodeName, parse_node_id
+from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.closing import abort_client, close_client
 from selfopt.runtime.opcua.describe import describe_nodes
 from selfopt.runtime.opcua.encoded_read import item_to_read
 from selfopt.runtime.opcua.failures import explain
-from selfopt.runtime.opcua.node_ids import NodeName, parse_node_id
 from selfopt.runtime.opcua.server import (
     NAMESPACES,
     SERVICE_LEVEL,
@@ -29,7 +30,6 @@ from selfopt.runtime.opcua.server import (
     unfitness,
 )
 from selfopt.runtime.opcua.session import connect_client
-from selfopt.runtime.opcua.settings import PlantSettings
 from selfopt.runtime.opcua.values import to_outcome, to_reading, to_variant
 
 _HEALTH = (STATE, SERVICE_LEVEL, NAMESPACES)

@@ -4,7 +4,7 @@ import hashlib
 import time
 from typing import NamedTuple
 
-from selfopt.runtime.link import LinkError
+from selfopt.host.link import LinkError
 
 # One refusal may be a server that is still starting.
 QUICK_TRIES = 2

@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
 from selfopt.errors import BadInput
 from selfopt.files.text import read_text
+from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.certificates import (
     application_uri,
     is_pem,
@@ -18,7 +19,6 @@ from selfopt.runtime.opcua.certificates import (
     read_bytes,
     unfitness,
 )
-from selfopt.runtime.opcua.settings import PlantSettings
 from selfopt.runtime.opcua.trust import Pin, TrustFolder, load_trust_folder
 
 

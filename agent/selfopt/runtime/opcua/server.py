@@ -10,9 +10,9 @@ from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
+from selfopt.host.node_ids import NodeName
+from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.encoded_read import item_to_read, read_items
-from selfopt.runtime.opcua.node_ids import NodeName
-from selfopt.runtime.opcua.settings import PlantSettings
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

@@ -12,13 +12,13 @@ from asyncua.crypto import security_policies
 from asyncua.ua.uaerrors._base import UaError
 from cryptography import x509
 
-from selfopt.runtime.link import LinkError
+from selfopt.host.link import LinkError
+from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.certificates import application_uri, fingerprint, first_certificate
 from selfopt.runtime.opcua.closing import abort_client, close_abandoned, close_client
 from selfopt.runtime.opcua.failures import CHECK_LOGIN, TRUST_US, explain
 from selfopt.runtime.opcua.lockout import Login
 from selfopt.runtime.opcua.security import Credentials, Identity, load_credentials
-from selfopt.runtime.opcua.settings import PlantSettings
 from selfopt.runtime.opcua.trust import Pin, TrustFolder
 
 # Seconds. A server keeps an abandoned session this long, and a PLC has room for only a few.

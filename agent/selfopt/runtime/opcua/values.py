@@ -5,7 +5,7 @@ import math
 from asyncua import ua
 
 from selfopt.control.reading import Reading
-from selfopt.runtime.link import Outcome, Result
+from selfopt.host.link import Outcome, Result
 from selfopt.runtime.opcua.failures import status_name
 
 _FLOAT_MAX = {"Float": 3.4028234663852886e38, "Double": math.inf}

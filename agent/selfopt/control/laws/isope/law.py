@@ -1,0 +1,293 @@
+"""ISOPE as a control law: what happens in every cycle. The iteration itself is in update.py."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import ValidationError
+
+from selfopt.control.law import Event, Job, Past, Proposal, Situation
+from selfopt.control.laws.isope.excitation import Prbs
+from selfopt.control.laws.isope.problem import Array, state_problem
+from selfopt.control.laws.isope.search import Search
+from selfopt.control.laws.isope.settings import IsopeSettings
+from selfopt.control.laws.isope.steady import STILL, Point, steady_point
+from selfopt.control.laws.isope.timing import plan_timing
+from selfopt.control.laws.isope.update import Update
+from selfopt.control.laws.isope.window import Sampler, Vector, Window
+from selfopt.files.quantities import format_duration
+from selfopt.models.function import Model
+
+
+class Memory(NamedTuple):
+    window: Window = Window()
+    points: tuple[Point, ...] = ()
+    search: Search | None = None
+    # Whether the last cycle's targets were sent.
+    acted: bool = False
+    # When the last update was asked for, and whether its answer is still wanted.
+    asked: float | None = None
+    waiting: bool = False
+    # Why the setpoints stand still until an update succeeds.
+    failure: str = ""
+    # When the last steady state was seen, or the agent began to wait for one.
+    steady_at: float | None = None
+
+
+class Isope:
+    """Raises `BadInput` for settings that cannot work. A model is called once here, to check it."""
+
+    def __init__(
+        self,
+        settings: IsopeSettings,
+        *,
+        period: float,
+        loops: Mapping[str, tuple[float, float]],
+        max_rates: Mapping[str, float],
+        measurements: Sequence[str],
+        model: Model | None,
+    ) -> None:
+        self._settings = settings
+        self._problem = problem = state_problem(settings, loops, measurements, model)
+        self._timing = timing = plan_timing(problem, period, max_rates)
+        self._sampler = Sampler(settings.sample, period, timing.capacity)
+        self._prbs = Prbs(len(loops), timing.hold, settings.window, settings.seed)
+        self._ranges = [(name, low, high - low) for name, (low, high) in loops.items()]
+        self._amplitude: list[float] = problem.amplitude.tolist()
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self._problem.inputs
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The measurements that it uses."""
+        return self._problem.measured
+
+    @property
+    def recall_seconds(self) -> float:
+        return (self._timing.capacity + 1) * self._settings.sample
+
+    def start(self, past: Iterable[Past]) -> Memory:
+        memory = Memory()
+        for cycle in past:
+            if all(name in cycle.setpoints for name in self.inputs):
+                x = self._scaled(cycle.setpoints)
+                memory = self._record(memory, cycle.time, x, cycle.values, cycle.acting)
+        return memory
+
+    def resting(self, memory: Memory) -> dict[str, float]:
+        """The best setpoints so far, without excitation. Empty before the first cycle."""
+        return self._unscaled(memory.search.centre) if memory.search else {}
+
+    def propose(self, memory: Memory, now: Situation) -> tuple[Memory, Proposal]:
+        x = self._scaled(now.setpoints)
+        events: list[Event] = []
+        memory = self._follow(memory, now, x)
+        points = memory.points
+        memory = self._record(memory, now.time, x, now.values, now.acting)
+        memory = self._receive(memory, now, events)
+        missing = [name for name in self.needs if name not in now.values]
+        job = None
+        if now.acting and not missing:
+            steady = memory.points is not points
+            memory = self._note_steadiness(memory, now.time, steady, events)
+            memory, job = self._advance(memory, now, x, steady)
+        search = memory.search
+        assert search
+        still = missing or memory.failure
+        return memory._replace(acted=now.acting), Proposal(
+            targets={} if still else self._targets(search, now),
+            hold=f"no good value of {', '.join(missing)}" if missing else None,
+            cause=memory.failure or _phase(search),
+            figures=self._figures(search, 0.0 if still else self._strength(search, now.time)),
+            events=tuple(events),
+            job=job,
+        )
+
+    def _follow(self, memory: Memory, now: Situation, x: Vector) -> Memory:
+        """Start from the setpoints in force, and from any that others moved during a pause."""
+        search, sums = memory.search, memory.window.sums
+        if search is None or sums is None or now.time < (memory.asked or now.time):
+            # A window from the journal means that the search has been past the model's optimum.
+            fresh = all(sample.y is None for sample in memory.window.samples)
+            approaching = fresh and self._settings.start == "model"
+            search = Search.starting_at(self._problem, x, approaching)
+            return Memory(memory.window, memory.points, search)
+        if memory.acted and now.acting and now.continuous:
+            return memory
+        memory = memory._replace(waiting=False, steady_at=None)
+        moved = np.abs(np.subtract(x, sums.latest)) > STILL
+        if not moved.any() or (memory.acted and not now.acting):
+            return memory
+        if memory.acted:  # after a gap: the last move of our own may be among these
+            moved &= self._astray(search, x) != 0
+        centre, pivot = np.where(moved, x, search.centre), np.where(moved, x, search.pivot)
+        return memory._replace(search=search.but(centre=centre, pivot=pivot, visits=()))
+
+    def _record(
+        self, memory: Memory, time: float, x: Vector, values: Mapping[str, float], acting: bool
+    ) -> Memory:
+        good = acting and all(name in values for name in self.needs)
+        y = tuple(values[name] for name in self.needs) if good else None
+        window = self._sampler.add(memory.window, time, x, y)
+        points, timing = memory.points, self._timing
+        if points and not window.samples:  # too long a gap for the old steady states to hold
+            points = ()
+        fresh = window.samples and window.samples is not memory.window.samples
+        if fresh and self._settings.waits_for_steady_state:
+            previous = points[-1] if points else None
+            if point := steady_point(window.samples, previous, timing.settle, timing.average):
+                points = (*points[-3 * len(x) - 2 :], point)
+        return memory._replace(window=window, points=points)
+
+    def _receive(self, memory: Memory, now: Situation, events: list[Event]) -> Memory:
+        """Take the answer of an update, unless it failed, is late or is about the past."""
+        answer, search = now.solved, memory.search
+        assert search
+        if memory.waiting and now.time - (memory.asked or 0.0) > self._timing.timeout * (1 + 1e-9):
+            failure = f"an update took more than {format_duration(self._timing.timeout)}"
+        elif answer is None:
+            return memory
+        elif not memory.waiting or answer.get("asked", memory.asked) != memory.asked:
+            events.append(Event("isope", "an update came too late to be used"))
+            return memory._replace(waiting=False)
+        elif "error" in answer:
+            failure = f"an update failed: {answer['error']}"
+            # The model may have failed at the edge of the trust region.
+            memory = memory._replace(search=search.but(trust=search.trust.halved()))
+        elif fresh := _read(answer, events):
+            if memory.failure:
+                events.append(Event("isope", "updates succeed again"))
+            return memory._replace(search=fresh, waiting=False, failure="")
+        else:
+            failure = "an update's answer is not one that this selfopt can read"
+        if failure != memory.failure:
+            events.append(Event("isope", f"{failure}; holding the setpoints", alarm=True))
+        return memory._replace(waiting=False, failure=failure)
+
+    def _note_steadiness(
+        self, memory: Memory, time: float, steady: bool, events: list[Event]
+    ) -> Memory:
+        if not self._settings.waits_for_steady_state:
+            return memory
+        if not steady and memory.steady_at is not None:
+            if time - memory.steady_at < self._settings.window:
+                return memory
+            text = f"no steady state for {format_duration(self._settings.window)}; still waiting"
+            events.append(Event("isope", text, alarm=True))
+        return memory._replace(steady_at=time)
+
+    def _advance(
+        self, memory: Memory, now: Situation, x: Vector, steady: bool
+    ) -> tuple[Memory, Job | None]:
+        """Go on to the next probe, or ask for an update, when it is time."""
+        search = memory.search
+        assert search
+        if memory.waiting or not memory.window.samples:
+            return memory, None
+        if self._settings.waits_for_steady_state:
+            if not steady:
+                return memory, None
+            if len(search.visits) > 1 and not memory.failure:
+                return memory._replace(search=search.but(visits=search.visits[1:])), None
+        elif memory.asked is not None and now.time - memory.asked < self._timing.update - 1e-6:
+            return memory, None
+
+        # A setpoint that has not followed must not let the search run ahead of the plant.
+        lag = self._astray(search, x)
+        room, limits = (
+            tuple(self._scaled({name: ends[name][side] for name in self.inputs}) for side in (0, 1))
+            for ends in (now.room, now.limits)
+        )
+        update = Update(
+            self._problem,
+            self._timing,
+            now.time,
+            memory.window.samples,
+            memory.points,
+            low=np.array(room[0]),
+            high=np.array(room[1]),
+            limits=(limits[0], limits[1]),
+        )
+        job = partial(
+            update.answer, search.but(centre=lag + search.centre, pivot=lag + search.pivot)
+        )
+        return memory._replace(asked=now.time, waiting=True), job
+
+    def _targets(self, search: Search, now: Situation) -> dict[str, float]:
+        steady = self._settings.waits_for_steady_state
+        wanted = search.visits[0] if search.visits else search.centre
+        strength = 0.0 if steady else self._strength(search, now.time)
+        signs = self._prbs.signs(now.time)
+        targets = {}
+        for i, (name, origin, span) in enumerate(self._ranges):
+            low, high = now.room[name]
+            target = origin + span * wanted[i]
+            if strength:
+                # At a limit the swing is moved inside, where clipping would have halved it.
+                swing = min(span * search.excitation * self._amplitude[i], (high - low) / 2)
+                pivot = min(max(origin + span * search.pivot[i], low + swing), high - swing)
+                target += strength * (pivot + swing * signs[i] - target)
+            present, most = now.setpoints[name], now.max_move[name]
+            targets[name] = min(max(min(max(target, low), high), present - most), present + most)
+        return targets
+
+    def _strength(self, search: Search, time: float) -> float:
+        """Of the excitation, from 1 to 0."""
+        if self._settings.modifier == "none" or search.approaching:
+            return 0.0
+        if search.rest is None:
+            return 1.0
+        if self._settings.waits_for_steady_state:
+            return 0.0
+        fade = self._timing.settle * self._settings.sample
+        return min(max(1 - (time - search.rest.time) / fade, 0.0), 1.0)
+
+    def _figures(self, search: Search, strength: float) -> dict[str, dict[str, float]]:
+        figures = {
+            "excitation": {"": strength * search.excitation},
+            "converged": {"": float(bool(search.rest))},
+        }
+        if search.cost is not None:
+            figures["cost"] = {"": search.cost}
+        if search.gradient:
+            for key, row in (("gradient", search.gradient), ("gradient_error", search.errors[0])):
+                pairs = zip(self._ranges, row, strict=True)
+                figures[key] = {name: slope / span for (name, _, span), slope in pairs}
+        return figures
+
+    def _astray(self, search: Search, x: Vector) -> Array:
+        """How far the setpoints are from anywhere that a step and the excitation could put them."""
+        leash = 2 * self._problem.amplitude + self._problem.step
+        ends = np.sort([search.centre, search.pivot], axis=0)
+        return np.asarray(x - np.clip(x, ends[0] - leash, ends[1] + leash))
+
+    def _scaled(self, setpoints: Mapping[str, float]) -> Vector:
+        return tuple((setpoints[name] - low) / span for name, low, span in self._ranges)
+
+    def _unscaled(self, x: Vector) -> dict[str, float]:
+        pairs = zip(self._ranges, x, strict=True)
+        return {name: low + span * share for (name, low, span), share in pairs}
+
+
+def _read(answer: Mapping[str, Any], events: list[Event]) -> Search | None:
+    if answer.get("format") != 1:
+        return None
+    try:
+        search = Search.model_validate(answer.get("search"))
+    except ValidationError:
+        return None
+    events.extend(Event(*event) for event in answer["events"])
+    return search
+
+
+def _phase(search: Search) -> str:
+    if search.violated and search.gradient:
+        return f"returning {search.violated[0]} to its limit"
+    if search.rest:
+        return "converged"
+    if search.approaching:
+        return "moving to the model's optimum"
+    return "stepping down the gradient" if search.informed else "learning the gradient"

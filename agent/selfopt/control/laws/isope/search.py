@@ -1,0 +1,111 @@
+"""Where the search stands. An update answers with a new one, as JSON that the journal can keep."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from selfopt.control.laws.isope.problem import Array, Problem
+from selfopt.control.laws.isope.window import Vector
+
+# A step of this share of the trust region was stopped by it.
+FULL_STEP = 0.9
+SMALLEST_TRUST = 1 / 64
+
+
+class Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
+
+
+class Trust(Frozen):
+    """The share of `step` that each setpoint may take.
+
+    It halves when a full step turns back, since the optimum then lies between, and doubles
+    after a long run of full steps one way.
+    """
+
+    share: Vector
+    # Full steps in the latest direction, with its sign.
+    run: tuple[int, ...]
+
+    @classmethod
+    def whole(cls, inputs: int) -> Self:
+        return cls(share=(1.0,) * inputs, run=(0,) * inputs)
+
+    def halved(self) -> "Trust":
+        return Trust(share=tuple(max(s / 2, SMALLEST_TRUST) for s in self.share), run=self.run)
+
+    def after(self, taken: Array, patience: int) -> "Trust":
+        """`taken` is each step as a share of the largest allowed."""
+        share, run = np.array(self.share), np.array(self.run)
+        heading = np.where(np.abs(taken) >= FULL_STEP, np.sign(taken), 0).astype(int)
+        turned = heading * run < 0
+        run = np.where(turned, heading, run + heading)
+        earned = np.abs(run) > patience
+        share = np.clip(share * np.select([turned, earned], [0.5, 2.0], 1.0), SMALLEST_TRUST, 1)
+        return Trust(share=share.tolist(), run=np.where(earned, heading, run).tolist())
+
+
+class Rest(Frozen):
+    """What held at convergence. The search starts again when any of it changes."""
+
+    time: float
+    centre: Vector
+    limits: tuple[Vector, Vector]
+    free: tuple[bool, ...]
+    cost: float
+    variance: float
+    # Whether the cost is a measurement at rest, or still the prediction.
+    measured: bool = False
+
+
+class Search(Frozen):
+    """Setpoints are scaled to their limits."""
+
+    # v: the setpoints being optimised. The excitation swings about `pivot`, a little inside.
+    centre: Vector
+    pivot: Vector
+    # The share of the excitation that fits inside the constraints.
+    excitation: float = 1.0
+    # Whether v is still on its way to the model's own optimum, and that point once it is known.
+    approaching: bool = False
+    goal: Vector = ()
+    # The steady states to be measured before the next update, the present one first.
+    visits: tuple[Vector, ...] = ()
+    # Samples before this one are from before a change in the plant.
+    first_usable: int = -(2**62)
+
+    trust: Trust
+    sigma: Vector
+    parameters: Vector
+    # The latest estimate: G* − G, the slopes' standard errors, and the cost's gradient.
+    mismatch: tuple[Vector, ...] = ()
+    errors: tuple[Vector, ...] = ()
+    gradient: Vector = ()
+    cost: float | None = None
+    # Whether the latest update had an estimate of its own.
+    informed: bool = False
+    violated: tuple[str, ...] = ()
+
+    # The point from which progress is being judged, and the updates since.
+    anchor: Vector
+    calm: int = 0
+    largest_cost: float = 0.0
+    rest: Rest | None = None
+
+    @classmethod
+    def starting_at(cls, problem: Problem, x: Vector, approaching: bool) -> Self:
+        return cls(
+            centre=x,
+            pivot=x,
+            approaching=approaching,
+            anchor=x,
+            trust=Trust.whole(len(x)),
+            sigma=(0.0,) * len(problem.limits),
+            parameters=tuple(given.start for given in problem.settings.parameters.values()),
+        )
+
+    def but(self, **changes: object) -> "Search":
+        """A copy with some fields changed. Arrays become tuples."""
+        plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in changes.items()}
+        return Search.model_validate(dict(self) | plain)

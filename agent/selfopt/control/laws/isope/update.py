@@ -1,0 +1,269 @@
+"""One iteration of ISOPE. It may be slow, so it runs as a job, on a snapshot of the memory."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from selfopt.control.law import Event
+from selfopt.control.laws.isope.adapt import Corrected, match_model
+from selfopt.control.laws.isope.estimate import Level
+from selfopt.control.laws.isope.first_guess import model_optimum
+from selfopt.control.laws.isope.identify import Identified, from_points, from_window, plain_level
+from selfopt.control.laws.isope.modified import Modified
+from selfopt.control.laws.isope.problem import Array, Problem
+from selfopt.control.laws.isope.search import Rest, Search, Trust
+from selfopt.control.laws.isope.steady import STILL, Point, dual_point, probes
+from selfopt.control.laws.isope.timing import Timing
+from selfopt.control.laws.isope.window import Sample, Series, Vector, as_series
+
+# Of the largest cost seen, and of the tolerance.
+DEFAULT_TOLERANCE = 1e-3
+DEFAULT_DRIFT = 5.0
+DRIFT_ERRORS = 4.0
+# Of a step.
+SOLVER_PRECISION = 1e-3
+# In tolerances: progress that needs no waiting to be told from a dither.
+PLAIN_PROGRESS = 5.0
+# Of a range: a setpoint or limit that has changed by less has not changed.
+UNCHANGED = 1e-3
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    problem: Problem
+    timing: Timing
+    time: float
+    samples: tuple[Sample, ...]
+    points: tuple[Point, ...]
+    # The room that the setpoints have now, and their limits in the long run.
+    low: Array
+    high: Array
+    limits: tuple[Vector, Vector]
+    events: list[Event] = field(default_factory=list)
+
+    @property
+    def _free(self) -> NDArray[np.bool_]:
+        return self.high > self.low
+
+    def answer(self, search: Search) -> dict[str, Any]:
+        self.events.clear()
+        search = search.but(centre=np.clip(search.centre, self.low, self.high))
+        first = max(search.first_usable, self.samples[-1].number - self.timing.window + 1)
+        series = as_series(self.samples, len(self.problem.measured), first)
+        if search.approaching:
+            search = self._approach(search, series)
+        elif identified := None if search.rest else self._identify(search, series):
+            search = self._step(search, identified)
+        else:
+            search = self._watch(search, series)
+        return {
+            "format": 1,
+            "asked": self.time,
+            "search": search.model_dump(mode="json"),
+            "events": [list(event) for event in self.events],
+        }
+
+    def _identify(self, search: Search, series: Series) -> Identified | None:
+        settings = self.problem.settings
+        problem = replace(self.problem, amplitude=search.excitation * self.problem.amplitude)
+        if settings.modifier == "none":
+            plant = self._unexcited(search, series)
+            return Identified(plant, self._free) if plant else None
+        if not settings.waits_for_steady_state:
+            return from_window(problem, self.timing, series, search.parameters)
+        points = [point for point in self.points if point.number >= search.first_usable]
+        free = int(self._free.sum())
+        return from_points(problem, points, free, np.array(search.centre), search.parameters)
+
+    def _unexcited(self, search: Search, series: Series) -> Corrected | None:
+        """The plant while it follows the model alone. Without a steady state, it lags."""
+        average = self.timing.average
+        delay = 0 if self.problem.settings.waits_for_steady_state else average
+        level = plain_level(series, average, average, delay)
+        return self._remembered(search, level) if level else None
+
+    def _remembered(self, search: Search, level: Level) -> Corrected:
+        """This level with the last estimate's slopes, or else the model's own."""
+        problem, inputs = self.problem, len(self.problem.inputs)
+        return Corrected(
+            match_model(problem, level, search.parameters),
+            np.array(search.mismatch or np.zeros((len(problem.outputs), inputs))),
+            np.array(search.errors or np.zeros((1 + len(problem.limits), inputs))),
+        )
+
+    def _approach(self, search: Search, series: Series) -> Search:
+        """A step along the straight line to the model's optimum, until there or stopped."""
+        plant = self._unexcited(search, series)
+        if plant is None:
+            return search
+        v = np.array(search.centre)
+        # The plant is fit for moves the size of the excitation, however small `step` is.
+        step = np.maximum(self.problem.step, self.problem.amplitude)
+        goal = search.goal or model_optimum(plant.matched, v, *np.array(self.limits))
+        way = np.clip(goal, self.low, self.high) - v
+        aim = v + way / max(1.0, np.abs(way / step).max())
+        modified = Modified(self.problem, plant, v)
+        centre = modified.towards(aim, *self._box(v, step))
+        search = self._note_violations(search, modified).but(
+            goal=goal, centre=centre, pivot=centre, anchor=centre, cost=float(modified.signals[0])
+        )
+        # The model's slopes are not good enough to work along a constraint that is in the way.
+        if np.abs((centre - aim) / step).max() < 0.5 and np.abs(way).max() > UNCHANGED:
+            return search
+        there = "at" if np.abs(way).max() <= UNCHANGED else "stopped by a constraint short of"
+        self.events.append(Event("isope", f"{there} the model's optimum; learning the gradient"))
+        first_usable = self.samples[-1].number + self.timing.average
+        return search.but(approaching=False, first_usable=first_usable)
+
+    def _step(self, search: Search, identified: Identified) -> Search:
+        """Steps 3 and 4: solve the modified problem, and go part of the way."""
+        problem, settings = self.problem, self.problem.settings
+        plant, known, mean_x = identified
+        if search.mismatch:  # the excitation still needs slopes for what this estimate lacks
+            mismatch = np.where(known, plant.mismatch, search.mismatch)
+            plant = Corrected(plant.matched, mismatch, np.where(known, plant.errors, search.errors))
+        v, sigma = np.array(search.centre), np.array(search.sigma)
+        modified = Modified(problem, plant, v)
+        radius = problem.step * np.array(search.trust.share) / settings.relaxation
+        lag = np.zeros_like(v) if mean_x is None else np.array(search.pivot) - mean_x
+        c, multipliers = modified.solve(sigma, *self._box(v, radius * known), radius, lag)
+        centre = v + settings.relaxation * (c - v)
+        signals, slopes = modified.signals, modified.slopes
+        cost = float(signals[0] + slopes[0] @ (centre - v))
+
+        search = self._note_violations(search, modified).but(
+            centre=centre,
+            sigma=sigma + settings.multiplier_relaxation * (multipliers - sigma),
+            trust=search.trust.after((c - v) / radius, self.timing.patience),
+            parameters=plant.matched.parameters,
+            mismatch=plant.mismatch,
+            errors=plant.errors,
+            gradient=slopes[0],
+            cost=cost,
+            largest_cost=max(search.largest_cost, abs(cost)),
+            informed=True,
+        )
+        soft = (multipliers * ~modified.hard) @ slopes[1:]
+        # A setpoint without effect wanders with the noise in its gradient. That is no progress.
+        travel = centre - np.array(search.anchor)
+        change = abs((slopes[0] + soft) @ travel) - np.linalg.norm(plant.errors[0] * travel)
+        if np.all(np.abs(travel) < SOLVER_PRECISION * problem.step):
+            change = 0.0
+        verdict_due = search.calm + 1 >= self.timing.patience
+        allowed = self._tolerance(search) * (1 if verdict_due else PLAIN_PROGRESS)
+        if change > allowed or search.violated or np.any(self._free & ~known):
+            search = search.but(anchor=centre, calm=0)
+        elif not verdict_due:
+            search = search.but(calm=search.calm + 1)
+        else:
+            return self._come_to_rest(search, modified, cost)
+        return self._plan_excitation(search, modified, gradient_known=True)
+
+    def _come_to_rest(self, search: Search, modified: Modified, cost: float) -> Search:
+        away = np.array(search.centre) - modified.plant.matched.level.x
+        variance = modified.level_variance[0] + np.sum((modified.plant.errors[0] * away) ** 2)
+        rest = Rest(
+            time=self.time,
+            centre=search.centre,
+            limits=self.limits,
+            free=self._free.tolist(),
+            cost=cost,
+            variance=variance,
+        )
+        self.events.append(Event("isope", f"converged at a cost of {cost:.5g}; excitation fades"))
+        return search.but(rest=rest, visits=())
+
+    def _watch(self, search: Search, series: Series) -> Search:
+        """Without a fresh gradient: keep the constraints, and see whether a rest should end."""
+        problem, timing = self.problem, self.timing
+        search = search.but(informed=False)
+        if not (level := plain_level(series, timing.average, timing.average)):
+            return search
+        # With no dynamic model to undo the excitation, only a measured violation counts.
+        plant, v = self._remembered(search, level), np.array(search.centre)
+        search = self._note_violations(search, Modified(problem, plant, level.x))
+        if not (search.violated or problem.settings.waits_for_steady_state):
+            longer = plain_level(series, timing.average, timing.settle)
+            plant = self._remembered(search, longer or level)
+        modified = Modified(problem, plant, v)
+        search = search.but(cost=float(modified.signals[0]), parameters=plant.matched.parameters)
+        if search.rest:
+            search = self._keep_resting(search, search.rest, modified)
+        if search.rest:
+            return search
+        if search.violated:
+            search = search.but(centre=modified.towards(v, *self._box(v, problem.step)))
+        return self._plan_excitation(search, modified, gradient_known=False)
+
+    def _keep_resting(self, search: Search, rest: Rest, modified: Modified) -> Search:
+        if np.abs(np.subtract(self.limits, rest.limits)).max() > UNCHANGED:
+            return self._wake(search, "a setpoint's limits have changed")
+        if np.abs(np.subtract(search.centre, rest.centre)).max() > UNCHANGED:
+            return self._wake(search, "a setpoint was moved")
+        if np.any(self._free > np.array(rest.free)):
+            return self._wake(search, "a loop is free to move again")
+        if search.violated:
+            return self._wake(search, f"{search.violated[0]} is outside its limit")
+        settings, timing = self.problem.settings, self.timing
+        # A quarter of a window each: to fade, to settle, and to average.
+        quiet = self.time - rest.time >= 3 * timing.settle * settings.sample
+        if not (quiet or settings.waits_for_steady_state):
+            return search
+        cost, variance = float(modified.signals[0]), float(modified.level_variance[0])
+        drift = settings.drift or DEFAULT_DRIFT * self._tolerance(search)
+        if abs(cost - rest.cost) > drift + DRIFT_ERRORS * math.sqrt(rest.variance + variance):
+            return self._wake(search, f"the cost has drifted from {rest.cost:.5g} to {cost:.5g}")
+        if not rest.measured:  # a quiet plant gives a better reference than an excited one did
+            rest = rest.model_copy(update={"cost": cost, "variance": variance, "measured": True})
+        return search.but(rest=rest)
+
+    def _wake(self, search: Search, reason: str) -> Search:
+        self.events.append(Event("isope", f"searching again: {reason}"))
+        return search.but(
+            rest=None,
+            calm=0,
+            anchor=search.centre,
+            trust=Trust.whole(len(search.centre)),
+            first_usable=self.samples[-1].number,
+        )
+
+    def _note_violations(self, search: Search, modified: Modified) -> Search:
+        """The hard constraints that v passes by more than the noise can explain."""
+        g = modified.signals[1:]
+        doubt = modified.margins(modified.v)[0] - modified.back_off
+        violated = []
+        for limit, excess, allowed in zip(self.problem.limits, g, doubt, strict=True):
+            if limit.penalty is None and excess > allowed + 1e-4 * abs(limit.bound) + 1e-9:
+                violated.append(limit.name)
+                if limit.name not in search.violated:
+                    text = f"{limit.name} is {excess:.3g} beyond its limit of {limit.bound:g}"
+                    self.events.append(Event("isope", text, alarm=True))
+        return search.but(violated=violated)
+
+    def _plan_excitation(self, search: Search, modified: Modified, gradient_known: bool) -> Search:
+        pivot, share = modified.fit_excitation(np.array(search.centre), self.low, self.high)
+        settings, amplitude = self.problem.settings, share * self.problem.amplitude
+        visits: list[Array] = []
+        if settings.waits_for_steady_state and settings.modifier != "none":
+            if settings.estimator == "broyden" and gradient_known:
+                X = np.array([point.x for point in self.points])
+                visits = [dual_point(X, pivot, amplitude, self.low, self.high)]
+            else:
+                # Probes towards the centre leave the least to extrapolate.
+                set_back = pivot - np.array(search.centre)
+                avoid = np.where(np.abs(set_back) > UNCHANGED, set_back, modified.slopes[0])
+                visits = probes(pivot, amplitude, avoid, self.low, self.high)
+                if np.abs(pivot - self.points[-1].x).max() > STILL:
+                    visits.insert(0, pivot)
+        return search.but(
+            pivot=pivot, excitation=share, visits=[visit.tolist() for visit in visits]
+        )
+
+    def _box(self, v: Array, radius: Array) -> tuple[Array, Array]:
+        return np.maximum(self.low, v - radius), np.minimum(self.high, v + radius)
+
+    def _tolerance(self, search: Search) -> float:
+        return self.problem.settings.tolerance or DEFAULT_TOLERANCE * search.largest_cost

@@ -1,0 +1,1 @@
+"""What the design tools and the agent must agree on. It needs only numpy and pydantic."""

@@ -1,0 +1,1 @@
+"""The worked examples, and the demo that runs one over OPC UA."""

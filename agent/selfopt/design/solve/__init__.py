@@ -1,0 +1,1 @@
+"""Optima, gains and steady states of a study, and where they are computed."""

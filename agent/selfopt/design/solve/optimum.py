@@ -1,0 +1,220 @@
+"""The constrained optimum of one scenario, by sequential quadratic programming."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize, nnls
+
+from selfopt.design.solve.problem import Array, NoSteadyState, Plant, Point
+
+# Distances from a limit, as a share of the inputs' scale.
+ACTIVE_WITHIN = 1e-6
+_COST_TOLERANCE, _QUICK_TOLERANCE = 1e-12, 1e-6
+_QUICK_ROUNDS = 3
+# In finite-difference steps: a quick descent ends with a Newton step no longer than this.
+_NEWTON_STEP_LEFT = 0.5
+# Of the scaled gradient that the active limits do not account for.
+_STATIONARY, _NEARLY_STATIONARY = 1e-5, 1e-3
+# Each round rescales and restarts. The late ones change the step, for sharp or noisy models.
+_STEP_STRETCH_BY_ROUND = (1.0, 1.0, 1.0, 0.1, 30.0, 30.0)
+_SPARE_STARTS = 6
+_FAILED_COST = 1e10
+
+
+@dataclass(frozen=True)
+class Optimise:
+    d: Array
+    start: Array
+    # The curvature near `start`, if known. It saves most of the model calls.
+    Juu: Array | None = None
+    back_off: bool = True
+
+    def run(self, plant: Plant) -> Point:
+        search = _Search(plant, self.back_off)
+        result = None
+        for u in _starts(plant, self.start):
+            try:
+                plant(u)
+                found = search.from_start(u, self.Juu)
+            except NoSteadyState:
+                continue
+            if found.status == "ok":
+                return found
+            if result is not None:  # two starts have failed: more seldom help
+                break
+            result = found
+        if result is None and (broken := " and ".join(map(str, plant.never_met()))):
+            # Each search was drawn to where the model fails, and met the limits nowhere on its way.
+            reason = f"no inputs were found that give {broken}; {plant.last_failure}"
+            return Point("infeasible", reason)
+        return result or Point("failed", plant.last_failure)
+
+
+def _starts(plant: Plant, first: Array) -> Iterator[Array]:
+    problem = plant.problem
+    yield first
+    spread = np.random.default_rng(0).uniform(-0.5, 0.5, (_SPARE_STARTS // 2, len(first)))
+    for reach, direction in zip(np.geomspace(0.1, 1, len(spread)), spread, strict=True):
+        for sign in (1, -1):
+            move = sign * reach * direction * problem.scale
+            yield np.clip(first + move, problem.low, problem.high)
+
+
+class _Search:
+    def __init__(self, plant: Plant, back_off: bool) -> None:
+        self.plant, self.problem = plant, plant.problem
+        limits = self.problem.limits
+        self.rows = [limit.row for limit in limits]
+        self.signs = np.array([limit.sign for limit in limits])
+        self.bounds = np.array([limit.target if back_off else limit.bound for limit in limits])
+        self.stretch = 1.0
+        # A point and the second derivatives there. With them, one model call gives each slope.
+        self.known_curvature: tuple[Array, Array] | None = None
+
+    def from_start(self, u: Array, Juu: Array | None) -> Point:
+        if Juu is not None:
+            u, interior = self.quick_descent(u, Juu)
+            if interior:
+                return Point("ok", values=self.plant(u))
+        nearly = None
+        for self.stretch in _STEP_STRETCH_BY_ROUND:
+            u = self.descend(self.off_a_ridge(u), *self.scaling(u))
+            slack = self.slack(u) / self.reach(u)
+            if slack.min() < -ACTIVE_WITHIN:
+                continue
+            active = np.flatnonzero(slack < ACTIVE_WITHIN)
+            found = Point("ok", values=self.plant(u), active=tuple(active.tolist()))
+            residual = self.unexplained_gradient(u, active)
+            if residual < _STATIONARY or (nearly and residual < _NEARLY_STATIONARY):
+                return found
+            if residual < _NEARLY_STATIONARY:
+                nearly = found
+        return nearly or self.failure(slack)
+
+    def quick_descent(self, u: Array, Juu: Array) -> tuple[Array, bool]:
+        """Where it ends, and whether that is an optimum clear of all limits and failures."""
+        row, step = self.problem.cost_row, self.problem.step
+        for attempt in range(_QUICK_ROUNDS + 1):
+            first, second = self.derivatives(u)
+            ratio = second[row] / np.diag(Juu)
+            clear = (self.slack(u) / self.reach(u)).min() > 100 * ACTIVE_WITHIN
+            if not clear or self.plant.last_failure or ratio.min() < 0.2 or ratio.max() > 5:
+                break  # the reference's curvature says little about this place
+            T = np.linalg.inv(np.linalg.cholesky(Juu * np.sqrt(np.outer(ratio, ratio)))).T
+            newton = -T @ T.T @ first[row]
+            if (np.abs(newton) < _NEWTON_STEP_LEFT * step).all():
+                return min(u, self.inside(u + newton), key=lambda end: self.plant(end)[row]), True
+            if attempt < _QUICK_ROUNDS:
+                # The fall in cost that lies ahead, which makes the tolerance a relative one.
+                fall = float(np.sum((first[row] @ T) ** 2))
+                self.known_curvature = (u, second)
+                tolerance = 1e-2 if attempt else _QUICK_TOLERANCE
+                u = self.descend(u, T * np.sqrt(fall), fall, tolerance)
+                self.known_curvature = None
+        return u, False
+
+    def failure(self, slack: Array) -> Point:
+        if broken := [str(self.problem.limits[i]) for i in np.flatnonzero(slack < -ACTIVE_WITHIN)]:
+            return Point("infeasible", f"no inputs were found that give {' and '.join(broken)}")
+        cause = self.plant.last_failure or "if the model is noisy, give each input a larger step"
+        return Point("failed", f"the search for the optimum stalled; {cause}")
+
+    def derivatives(self, u: Array) -> tuple[Array, Array]:
+        """Of every quantity, first and second, along each input."""
+        step = self.problem.step
+        if self.known_curvature and (u + step <= self.problem.high).all():
+            origin, second = self.known_curvature
+            if not np.array_equal(u, origin):
+                changes = np.array([self.plant(u + move) for move in np.diag(step)]) - self.plant(u)
+                return changes.T / step - second * step / 2, second
+        both = np.array([self.plant.differences(u, i, self.stretch) for i in range(len(u))])
+        return both[:, 0].T, both[:, 1].T
+
+    def slack(self, u: Array) -> Array:
+        values = self.plant(self.inside(u)).copy()
+        values[: len(u)] = u
+        return np.asarray(self.signs * (values[self.rows] - self.bounds))
+
+    def normals(self, u: Array) -> Array:
+        return np.asarray(self.signs[:, None] * self.derivatives(u)[0][self.rows])
+
+    def reach(self, u: Array) -> Array:
+        """How far a large move in the inputs takes each limited variable."""
+        reach = np.linalg.norm(self.normals(u) * self.problem.scale, axis=1)
+        return np.asarray(np.maximum(reach, 1e-6 * np.where(self.bounds, np.abs(self.bounds), 1)))
+
+    def inside(self, u: Array) -> Array:
+        low, high, snap = self.problem.low, self.problem.high, 1e-10 * self.problem.scale
+        return np.where(u < low + snap, low, np.where(u > high - snap, high, u))
+
+    def scaling(self, u: Array) -> tuple[Array, float]:
+        """Units of the inputs and of the cost in which slope and curvature are at most about 1."""
+        scale, row = self.problem.scale, self.problem.cost_row
+        first, second = self.derivatives(u)
+        curvature = np.abs(second[row]) * scale**2
+        floor = 1e-7 * abs(self.plant(u)[row])  # below it, rounding rules
+        telling = curvature[curvature > floor]
+        slope = np.abs(first[row]) * scale
+        cost_scale = max(slope.max(), 0.1 * telling.min() if telling.size else 0.0, floor) or 1.0
+        return np.diag(scale / np.sqrt(np.maximum(curvature / cost_scale, 1.0))), float(cost_scale)
+
+    def off_a_ridge(self, u: Array) -> Array:
+        """A start on a maximum or saddle has no slope to follow, so step off it."""
+        first, second = self.derivatives(u)
+        row, nudge = self.problem.cost_row, 1e-2 * self.problem.scale
+        return self.inside(u + nudge * (np.abs(first[row]) < -1e-3 * second[row] * nudge))
+
+    def unexplained_gradient(self, u: Array, active: np.ndarray) -> float:
+        T, cost_scale = self.scaling(u)
+        gradient = self.derivatives(u)[0][self.problem.cost_row] @ T / cost_scale
+        if not len(active):
+            return float(np.linalg.norm(gradient))
+        return float(nnls((self.normals(u)[active] @ T).T, gradient)[1])
+
+    def descend(
+        self, origin: Array, T: Array, cost_scale: float, tolerance: float = _COST_TOLERANCE
+    ) -> Array:
+        """One run of SLSQP in the variables z, where u = origin + T z."""
+        row, reach = self.problem.cost_row, self.reach(origin)
+        base, reached = self.plant(origin)[row], origin
+
+        def cost(z: Array) -> float:
+            try:
+                return float(self.plant(self.inside(origin + T @ z))[row] - base) / cost_scale
+            except NoSteadyState:
+                return _FAILED_COST  # the line search then backs away
+
+        def gradient(z: Array) -> Array:
+            nonlocal reached
+            u = self.inside(origin + T @ z)
+            slopes = self.derivatives(u)[0][row]
+            reached = u
+            return np.asarray(slopes @ T / cost_scale)
+
+        def slack(z: Array) -> Array:
+            try:
+                return self.slack(origin + T @ z) / reach
+            except NoSteadyState:
+                return np.zeros(len(reach))
+
+        def normals(z: Array) -> Array:
+            return self.normals(self.inside(origin + T @ z)) @ T / reach[:, None]
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                result = minimize(
+                    cost,
+                    np.zeros(len(origin)),
+                    jac=gradient,
+                    method="SLSQP",
+                    constraints={"type": "ineq", "fun": slack, "jac": normals},
+                    options={"ftol": tolerance, "maxiter": 40 + 10 * len(origin)},
+                )
+            u = self.inside(origin + T @ result.x)
+            self.plant(u)
+        except NoSteadyState:
+            return reached
+        return u

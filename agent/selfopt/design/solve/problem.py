@@ -1,0 +1,227 @@
+"""A study's plant as arrays: all that one solve needs, in a form that travels to a worker."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from selfopt.design.study.schema import Study
+from selfopt.errors import BadInput
+from selfopt.files.schema import suggestion
+from selfopt.models.function import Model
+from selfopt.models.loading import ModelSource, model_source
+
+Array = NDArray[np.float64]
+
+# Of an input's scale: the default step of the solvers' finite differences.
+RELATIVE_STEP = 1e-4
+
+
+class NoSteadyState(Exception):
+    """The model raised, or gave a value that is not finite."""
+
+
+class Limit(NamedTuple):
+    """One side of an input's limits or of an output's constraint."""
+
+    name: str
+    row: int  # among the quantities
+    side: Literal["min", "max"]
+    bound: float
+    back_off: float
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.side == "min" else -1.0
+
+    @property
+    def target(self) -> float:
+        """Where the variable is held when this limit is active."""
+        return self.bound + self.sign * self.back_off
+
+    def __str__(self) -> str:
+        return f"{self.name} {'≥' if self.side == 'min' else '≤'} {self.bound:g}"
+
+
+@dataclass(frozen=True)
+class Problem:
+    source: ModelSource
+    inputs: tuple[str, ...]
+    disturbances: tuple[str, ...]
+    # Everything that a solve records: the inputs first, then the cost and the other outputs.
+    quantities: tuple[str, ...]
+    cost_row: int
+    limits: tuple[Limit, ...]
+    low: Array
+    high: Array
+    # The size of a large move in each input.
+    scale: Array
+    step: Array
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.quantities)}
+
+    def rows(self, names: list[str]) -> list[int]:
+        return [self._rows[name] for name in names]
+
+
+def build_problem(study: Study) -> Problem:
+    quantities = study.quantities
+    bounds: list[tuple[str, float | None, float | None, float]]
+    bounds = [(name, *entry.limits, entry.back_off) for name, entry in study.inputs.items()]
+    bounds += [(name, c.min, c.max, c.back_off) for name, c in study.constraints.items()]
+    limits = []
+    for name, least, most, back_off in bounds:
+        if least is not None:
+            limits.append(Limit(name, quantities.index(name), "min", least, back_off))
+        if most is not None:
+            limits.append(Limit(name, quantities.index(name), "max", most, back_off))
+    inputs = study.inputs.values()
+    low, high = np.array([entry.limits for entry in inputs]).T
+    # Limits such as ±1e6 mean "no limit" and say nothing about the size of a move.
+    scale = np.minimum(high - low, [10 * max(abs(entry.start), 1.0) for entry in inputs])
+    step = [entry.step or RELATIVE_STEP * size for entry, size in zip(inputs, scale, strict=True)]
+    return Problem(
+        source=model_source(study),
+        inputs=tuple(study.inputs),
+        disturbances=tuple(study.disturbances),
+        quantities=quantities,
+        cost_row=quantities.index(study.cost),
+        limits=tuple(limits),
+        low=low,
+        high=high,
+        scale=scale,
+        step=np.array(step),
+    )
+
+
+def read_outputs(names: tuple[str, ...], given: dict[str, float], outputs: object) -> Array:
+    """The named outputs. A name may also be that of an argument, or a ratio such as "L/F"."""
+    if not isinstance(outputs, Mapping):
+        raise BadInput(f"must return a dict of outputs, not {type(outputs).__name__}")
+    known = {**given, **outputs}
+    found = [known[name] if name in known else _ratio(name, known) for name in names]
+    try:
+        values = np.array(found, dtype=float).reshape(len(names))
+    except (TypeError, ValueError):
+        values = np.array([_number(name, value) for name, value in zip(names, found, strict=True)])
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values)))
+        raise NoSteadyState(f"{names[row]} is {'NaN' if np.isnan(values[row]) else 'infinite'}")
+    return values
+
+
+def _ratio(name: str, known: dict[str, object]) -> float:
+    above, _, below = (part.strip() for part in name.partition("/"))
+    if missing := [part for part in ([above, below] if below else [name]) if part not in known]:
+        raise BadInput(f"has no output {missing[0]!r}: {suggestion(missing[0], map(str, known))}")
+    denominator = _number(below, known[below])
+    return _number(above, known[above]) / denominator if denominator else np.inf
+
+
+def _number(name: str, value: object) -> float:
+    if isinstance(value, complex):
+        return np.nan  # what Python makes of a negative number's root
+    try:
+        return float(np.asarray(value, dtype=float).item())
+    except (TypeError, ValueError):
+        raise BadInput(f"its output {name!r} must be one number, not {value!r:.60}") from None
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"[:300]
+
+
+class Plant:
+    """The model in one scenario: inputs in, all quantities out."""
+
+    def __init__(self, problem: Problem, model: Model, d: Array) -> None:
+        self.problem = problem
+        self.last_failure = ""
+        self._model = model
+        self._given = dict(zip(problem.disturbances, d.tolist(), strict=True))
+        self._outputs = problem.quantities[len(problem.inputs) :]
+        self._seen: dict[bytes, Array] = {}
+
+    def __call__(self, u: Array) -> Array:
+        key = u.tobytes()
+        if key not in self._seen:
+            try:
+                self._seen[key] = np.concatenate([u, self._run(u)])
+            except NoSteadyState as error:
+                self.last_failure = str(error)
+                raise
+        return self._seen[key]
+
+    def never_met(self) -> list[Limit]:
+        """If no inputs tried so far kept every limit, those that the latest broke."""
+        broken: list[Limit] = []
+        for values in self._seen.values():
+            broken = [x for x in self.problem.limits if x.sign * (values[x.row] - x.target) < 0]
+            if not broken:
+                break
+        return broken
+
+    def _run(self, u: Array) -> Array:
+        given = dict(zip(self.problem.inputs, u.tolist(), strict=True)) | self._given
+        try:
+            outputs = self._model(dict(given))
+        except (Exception, SystemExit) as error:
+            cause = f"the model raised {describe(error)}"
+            if isinstance(error, KeyError) and error.args and str(error.args[0]) not in given:
+                cause += (
+                    f" (the study has no such variable: {suggestion(str(error.args[0]), given)})"
+                )
+            raise NoSteadyState(cause) from error
+        return read_outputs(self._outputs, given, outputs)
+
+    def differences(self, u: Array, index: int, stretch: float = 1.0) -> tuple[Array, Array]:
+        """First and second derivatives along one input; one-sided at a limit or a failure."""
+        problem = self.problem
+        h = stretch * problem.step[index]
+        failure = NoSteadyState(f"no room to vary {problem.inputs[index]}")
+        for offsets in ((-h, h), (h, 2 * h), (-h, -2 * h)):
+            points = np.tile(u, (2, 1))
+            points[:, index] += offsets
+            if (points < problem.low).any() or (points > problem.high).any():
+                continue
+            try:
+                changes = np.array([self(point) for point in points]) - self(u)
+            except NoSteadyState as error:
+                failure = error
+                continue
+            first, second = difference_weights(*offsets)
+            return first @ changes, second @ changes
+        raise failure
+
+
+def difference_weights(a: float, b: float) -> tuple[Array, Array]:
+    """Weights of f(a) − f(0) and f(b) − f(0) in f′(0) and in f″(0)."""
+    return np.array([b / a, -a / b]) / (b - a), np.array([-2 / a, 2 / b]) / (b - a)
+
+
+# "limited": solved, with a free input resting on a limit. "violates": solved, past a constraint.
+Status = Literal["ok", "limited", "violates", "infeasible", "failed"]
+
+
+@dataclass(frozen=True)
+class Point:
+    """The result of one solve."""
+
+    status: Status
+    reason: str = ""
+    values: Array | None = None  # of the problem's quantities
+    active: tuple[int, ...] = ()  # among the problem's limits
+
+
+class Task(Protocol):
+    """One solve, in the scenario `d`. Its fields are its key in the cache."""
+
+    @property
+    def d(self) -> Array: ...
+
+    def run(self, plant: Plant) -> Point: ...

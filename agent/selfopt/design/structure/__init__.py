@@ -1,0 +1,1 @@
+"""Which measurements to combine, with what H, and what that loses."""

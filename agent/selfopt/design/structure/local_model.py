@@ -1,0 +1,173 @@
+"""The matrices that a method works on, for the candidate measurements of a study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from selfopt.design.assessment import in_other_regions
+from selfopt.design.solve.problem import Array
+from selfopt.design.solve.reference import Reference, independent
+from selfopt.design.structure import methods
+from selfopt.design.structure.scoring import Bench, Policy, some
+from selfopt.design.study.scenarios import listed, ranges
+from selfopt.design.study.schema import Criterion, Method
+
+# An effect below this share of another is taken for none.
+_NO_EFFECT = 1e-7
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """Rows are the study's measurements, in its order."""
+
+    method: Method
+    criterion: Criterion
+    names: list[str]
+    Gy: Array
+    Juu: Array
+    F: Array
+    w: Array
+    # Where the measurements lie on average at the optimum.
+    centre: Array
+    # By each disturbance that varies, in units of its magnitude.
+    Gyd: Array
+    Jud: Array
+    disturbances: list[str]
+    # Those that move the optimum and no measurement.
+    prices: list[str]
+    # Rows that neither inputs nor disturbances move.
+    constant: list[int]
+    input_scale: Array
+
+    @property
+    def visible(self) -> list[int]:
+        return [k for k, name in enumerate(self.disturbances) if name not in self.prices]
+
+    def controllable(self, subset: Sequence[int]) -> bool:
+        return independent(self.Gy[list(subset)] * self.input_scale)
+
+    def policy(self, subset: Sequence[int], method: Method | None = None) -> Policy:
+        """Raises `Singular` if the method has no H for these rows."""
+        rows = list(subset)
+        if not self.controllable(rows):
+            raise methods.Singular
+        Gy, F, w = self.Gy[rows], self.F[rows], self.w[rows]
+        match method or self.method:
+            case "nullspace":
+                H = methods.nullspace(Gy, F[:, self.visible], w)
+            case "extended-nullspace":
+                Gyd, Jud = self.Gyd[rows][:, self.visible], self.Jud[:, self.visible]
+                H = methods.extended_nullspace(Gy, Gyd, self.Juu, Jud, w)
+            case _:
+                H = methods.least_loss(Gy, F, w)
+        return Policy([self.names[row] for row in rows], H, H @ self.centre[rows], w, self.Juu)
+
+    def loss(self, policy: Policy) -> float:
+        F = self.F[[self.names.index(name) for name in policy.names]]
+        return methods.local_loss(policy.H, self.Juu, F, policy.errors, self.criterion)
+
+
+def magnitudes(reference: Reference) -> Array:
+    """Each disturbance's size: its root-mean-square or, for the worst case, its largest change."""
+    study, d = reference.study, reference.d
+    low, high = ranges(study)
+    if study.design.criterion == "worst":
+        sizes = np.maximum(high - d, d - low)
+    else:
+        sizes = np.sqrt((high - low) ** 2 / 12 + ((high + low) / 2 - d) ** 2)
+        if study.scenarios and not study.design.scenarios:
+            scenarios = listed(study)
+            spread = np.sqrt(scenarios.probability @ (scenarios.d - d) ** 2)
+            sizes = np.where(spread > 0, spread, sizes)
+    given = np.array([entry.magnitude or 0.0 for entry in study.disturbances.values()])
+    return np.asarray(np.where(given > 0, given, sizes))
+
+
+def build_local_model(reference: Reference, fitted: Bench | None) -> tuple[LocalModel, list[str]]:
+    """With `fitted`, F comes from its optima (gSOC); otherwise from derivatives. Also warnings."""
+    study, problem = reference.study, reference.problem
+    names = list(study.measurements)
+    rows = problem.rows(names)
+    sizes = magnitudes(reference)
+    varied = np.flatnonzero(sizes).tolist()
+    sensitivity = reference.sensitivity(varied)
+    Gy, Juu = reference.Gy[rows], reference.Juu
+    Gyd, Jud = sensitivity.Gyd[rows] * sizes[varied], sensitivity.Jud * sizes[varied]
+    shift = -np.linalg.solve(Juu, Jud)
+    F, centre = Gyd + Gy @ shift, reference.values[rows]
+    F[np.abs(F) < _NO_EFFECT * np.abs(Gyd)] = 0.0
+
+    scale = problem.scale[reference.free]
+    moves_optimum = (np.abs(shift) > 1e-5 * scale[:, None]).any(axis=0)
+    rounding = 1e-9 * np.abs(centre)
+    unseen = (np.abs(Gyd) <= _NO_EFFECT * np.abs(Gy @ shift) + rounding[:, None]).all(axis=0)
+    disturbances = [problem.disturbances[k] for k in varied]
+    prices = [disturbances[k] for k in np.flatnonzero(moves_optimum & unseen)]
+    warnings = [price_warning(name, study.design.method) for name in prices]
+    if fitted:
+        optima, probability = _same_region(fitted, warnings)
+        F, centre = methods.optimal_variation(optima[:, rows], probability)
+
+    w = reference.errors[rows]
+    movement = np.linalg.norm(np.hstack([Gy * scale, Gyd, F]), axis=1)
+    constant = np.flatnonzero(movement <= np.maximum(1e-4 * w, 100 * rounding)).tolist()
+    if exact := [names[row] for row in np.flatnonzero(w <= 0) if row not in constant]:
+        raise study.fault(
+            f"measurements.{exact[0]}",
+            "it is zero at the optimum, so relative_error gives no error; add error",
+        )
+    model = LocalModel(
+        method=study.design.method,
+        criterion=study.design.criterion,
+        names=names,
+        Gy=Gy,
+        Juu=Juu,
+        F=F,
+        w=np.where(w > 0, w, 1.0),
+        centre=centre,
+        Gyd=Gyd,
+        Jud=Jud,
+        disturbances=disturbances,
+        prices=prices,
+        constant=constant,
+        input_scale=scale,
+    )
+    return model, warnings
+
+
+def price_warning(name: str, method: Method) -> str:
+    text = (
+        f"{name} acts as a price: near the nominal point it moves the optimum but changes no "
+        "measurement, so no combination can see it. Design again when it changes."
+    )
+    if method in ("nullspace", "extended-nullspace"):
+        text += (
+            f" Cancelling {name} would force H Gy = 0, a singular gain, so the nullspace covers "
+            "only the other disturbances."
+        )
+    return text
+
+
+def _same_region(fitted: Bench, warnings: list[str]) -> tuple[Array, Array]:
+    """The optima, with their probabilities, that have the nominal optimum's active limits."""
+    reference, count = fitted.reference, len(fitted.optima)
+    warnings += fitted.failure_warnings("design scenarios")
+    if others := in_other_regions(fitted):
+        warnings.append(
+            f"{len(others)} of {count} design scenarios have their optimum on other limits than "
+            "the nominal one. Each set of active constraints needs its own design, so H is not "
+            f"fitted to them: {some(others)}."
+        )
+    kept = [
+        (best.values, probability)
+        for best, probability in zip(fitted.optima, fitted.scenarios.probability, strict=True)
+        if best.values is not None and best.active == reference.active and probability > 0
+    ]
+    if len(kept) < 2:
+        raise reference.study.fault(
+            "design.scenarios",
+            f"gSOC needs at least two scenarios with the nominal active constraints, and has "
+            f"{len(kept)} of {count}. {' '.join(warnings)} Add scenarios or narrow the ranges",
+        )
+    return np.array([values for values, _ in kept]), np.array([share for _, share in kept])

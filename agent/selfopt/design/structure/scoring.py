@@ -1,0 +1,190 @@
+"""Losses on the nonlinear model: hold some variables, and compare the cost with the optimum."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from selfopt.design.solve.holding import Hold
+from selfopt.design.solve.problem import Array, Point, Status
+from selfopt.design.solve.reference import Reference, independent
+from selfopt.design.study.scenarios import Scenarios
+from selfopt.design.study.schema import Candidate
+
+# Of the distance that a large move takes a constrained output.
+_VIOLATION = 1e-5
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Holds H y at `setpoint` with the free inputs, y being the named quantities."""
+
+    names: list[str]
+    H: Array
+    setpoint: Array
+    # The standard deviation of each one's static error.
+    errors: Array
+    # Only for a combination with H Gy = I, which the agent lets rest on a limit.
+    Juu: Array | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    loss: float | None = None
+    reason: str = ""
+
+    @property
+    def counts(self) -> bool:
+        """A cost reached by breaking a constraint is not comparable with the optimum."""
+        return self.status in ("ok", "limited")
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"loss": self.loss, "status": self.status, "reason": self.reason}
+
+
+@dataclass(frozen=True)
+class Score:
+    """One policy's outcomes on a set of scenarios. The figures cover those that count."""
+
+    scenarios: Scenarios
+    outcomes: list[Outcome]
+
+    @property
+    def losses(self) -> Array:
+        """NaN where the outcome does not count."""
+        return np.array([o.loss if o.counts else np.nan for o in self.outcomes], dtype=float)
+
+    @property
+    def mean(self) -> float | None:
+        return weighted_mean(self.losses, self.scenarios.probability)
+
+    @property
+    def worst(self) -> float | None:
+        return max((o.loss for o in self.outcomes if o.counts and o.loss is not None), default=None)
+
+    @property
+    def left_out(self) -> list[tuple[str, Outcome]]:
+        named = zip(self.scenarios.names, self.outcomes, strict=True)
+        return [(name, outcome) for name, outcome in named if not outcome.counts]
+
+    def as_dict(self) -> dict[str, Any]:
+        left_out = [{"scenario": name} | outcome.as_dict() for name, outcome in self.left_out]
+        return {"mean": self.mean, "worst": self.worst, "left_out": left_out}
+
+
+def weighted_mean(values: Array, weights: Array) -> float | None:
+    known = np.isfinite(values)
+    return (
+        float(np.average(values[known], weights=weights[known])) if weights[known].any() else None
+    )
+
+
+def constant_policy(reference: Reference, key: str, candidate: Candidate | None) -> Policy:
+    """The policy of holding a candidate's variables; with none given, the free inputs."""
+    names = candidate.hold if candidate else reference.free_names
+    rows = reference.problem.rows(names)
+    setpoint, errors = reference.values[rows], reference.errors[rows]
+    if candidate is None:
+        return Policy(names, np.eye(len(names)), setpoint, errors)
+    if len(names) != len(reference.free):
+        held = f" with {', '.join(map(str, reference.held))} held" if reference.held else ""
+        raise reference.study.fault(
+            f"{key}.hold",
+            f"expected one variable for each free input ({len(reference.free)}{held}), "
+            f"found {len(names)}",
+        )
+    if not independent(reference.Gy[rows] * reference.problem.scale[reference.free]):
+        raise reference.study.fault(
+            f"{key}.hold",
+            f"the gain from {', '.join(reference.free_names)} to {', '.join(names)} is singular, "
+            "so these variables cannot be held; choose others",
+        )
+    for index, name in enumerate(names):
+        setpoint[index] = candidate.setpoints.get(name, setpoint[index])
+        if candidate.relative_error is not None:
+            errors[index] = candidate.relative_error * abs(setpoint[index])
+        errors[index] = candidate.errors.get(name, errors[index])
+    return Policy(names, np.eye(len(names)), setpoint, errors)
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Scenarios with their optima, on which policies are scored."""
+
+    reference: Reference
+    scenarios: Scenarios
+    optima: list[Point]
+
+    @classmethod
+    def solve(cls, reference: Reference, stage: str, scenarios: Scenarios) -> "Bench":
+        return cls(reference, scenarios, reference.optima(stage, scenarios))
+
+    def score(
+        self, stage: str, policies: Sequence[Policy], draws: Array | None = None
+    ) -> list[Score]:
+        """`draws`, scenarios × quantities, gives each sensor's error in standard deviations."""
+        tasks = [task for policy in policies for task in self._tasks(policy, draws)]
+        points = iter(self.reference.solver.solve(stage, tasks))
+        return [
+            Score(self.scenarios, [self._next_outcome(best, points) for best in self.optima])
+            for _ in policies
+        ]
+
+    def _tasks(self, policy: Policy, draws: Array | None) -> list[Hold]:
+        reference = self.reference
+        rows = reference.problem.rows(policy.names)
+        exact = reference.equations(rows, policy.H, policy.setpoint)
+        # A design ends near the optimum, where the cost is flat, unless a constraint is held.
+        tolerance = 1e-5 if policy.Juu is not None and not reference.used else 1e-8
+        tasks = []
+        for index, best in enumerate(self.optima):
+            if best.values is None:
+                continue
+            target = exact.target.copy()
+            if draws is not None and rows:
+                target[-len(policy.H) :] -= policy.H @ (policy.errors * draws[index, rows])
+            starts = (reference.on_held_limits(best.values[: reference.count]), reference.u)
+            equations = exact._replace(target=target)
+            tasks.append(Hold(self.scenarios.d[index], starts, equations, tolerance, policy.Juu))
+        return tasks
+
+    def _next_outcome(self, best: Point, points: Iterator[Point]) -> Outcome:
+        return self.outcome(best, None if best.values is None else next(points))
+
+    def outcome(self, best: Point, point: Point | None) -> Outcome:
+        """Judges a steady state against the scenario's optimum."""
+        if best.values is None or point is None:
+            return Outcome(best.status, reason=f"no optimum: {best.reason}")
+        if point.values is None:
+            return Outcome(point.status, reason=point.reason)
+        problem = self.reference.problem
+        loss = float(point.values[problem.cost_row] - best.values[problem.cost_row])
+        outcome = Outcome(point.status, max(loss, 0.0), point.reason)
+        for limit in problem.limits:
+            reach = np.linalg.norm(self.reference.gains[limit.row] * problem.scale)
+            value = point.values[limit.row]
+            if limit.sign * (limit.bound - value) > _VIOLATION * min(reach, abs(value) or reach):
+                reason = f"{limit.name} = {value:.6g} breaks {limit}"
+                return replace(outcome, status="violates", loss=loss, reason=reason)
+        return outcome
+
+    def failures(self) -> list[tuple[str, str, str]]:
+        """Scenarios without an optimum: name, status and reason."""
+        named = zip(self.scenarios.names, self.optima, strict=True)
+        return [(name, best.status, best.reason) for name, best in named if best.values is None]
+
+    def failure_warnings(self, what: str) -> list[str]:
+        lost = [f"{name} ({reason})" for name, _, reason in self.failures()]
+        if not lost:
+            return []
+        return [
+            f"{len(lost)} of {len(self.optima)} {what} failed or are infeasible, and are left out "
+            f"of the figures: {some(lost)}."
+        ]
+
+
+def some(items: Sequence[str], most: int = 3) -> str:
+    more = f"; and {len(items) - most} more" if len(items) > most else ""
+    return "; ".join(items[:most]) + more

@@ -1,0 +1,100 @@
+"""Sets of scenarios: those listed, or those drawn from the disturbances' ranges."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import qmc
+
+from selfopt.design.solve.problem import Array
+from selfopt.design.study.schema import Scenario, Study, check_scenarios
+from selfopt.errors import BadInput
+
+DEFAULT_COUNT = 200
+# Each purpose has a random stream of its own, so that no set shares a scenario with another.
+_STREAMS = ("scenario", "ranking", "test", "bias")
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    names: list[str]
+    d: Array  # scenarios × disturbances
+    probability: Array  # adds up to 1
+
+
+def with_scenarios(study: Study, scenarios: Sequence[Scenario] | None) -> Study:
+    """The study with `scenarios` in place of its own, listed or sampled."""
+    if scenarios is None:
+        return study
+    if not scenarios:
+        raise BadInput("scenarios: the list is empty; give at least one")
+    try:
+        check_scenarios(list(scenarios), list(study.disturbances))
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    settings = study.design.model_copy(update={"scenarios": None})
+    changed = study.model_copy(update={"scenarios": list(scenarios), "design": settings})
+    return changed.noting(study.notes, None)
+
+
+def nominal_values(study: Study, changed: Mapping[str, float] | None = None) -> Array:
+    entries = study.disturbances.items()
+    return np.array([(changed or {}).get(name, entry.nominal) for name, entry in entries])
+
+
+def listed(study: Study) -> Scenarios:
+    entries = study.scenarios or [Scenario(name="nominal")]
+    d = [
+        [scenario.values.get(name, entry.nominal) for name, entry in study.disturbances.items()]
+        for scenario in entries
+    ]
+    weights = np.array([1.0 if s.probability is None else s.probability for s in entries])
+    return Scenarios([s.name for s in entries], np.array(d), weights / weights.sum())
+
+
+def ranges(study: Study) -> tuple[Array, Array]:
+    """Each disturbance's range. Without one, what the listed scenarios and the nominal span."""
+    seen = np.vstack([nominal_values(study), listed(study).d])
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    for index, entry in enumerate(study.disturbances.values()):
+        if entry.range:
+            low[index], high[index] = entry.range
+    return low, high
+
+
+def generator(study: Study, purpose: str) -> np.random.Generator:
+    return np.random.default_rng([study.design.seed, _STREAMS.index(purpose)])
+
+
+def sampled(study: Study, count: int, purpose: str = "scenario") -> Scenarios:
+    """Uniform over the ranges, all disturbances at once, from a scrambled Sobol sequence."""
+    low, high = ranges(study)
+    sequence = qmc.Sobol(len(low), rng=generator(study, purpose))
+    unit = sequence.random_base2(math.ceil(math.log2(count)))[:count]
+    names = [f"{purpose} {number + 1}" for number in range(count)]
+    return Scenarios(names, low + unit * (high - low), np.full(count, 1 / count))
+
+
+def to_assess(study: Study) -> Scenarios:
+    low, high = ranges(study)
+    if study.scenarios or not (high > low).any():
+        return listed(study)
+    return sampled(study, study.design.scenarios or DEFAULT_COUNT)
+
+
+def to_fit(study: Study) -> Scenarios:
+    count = study.design.scenarios
+    return sampled(study, count) if count else to_assess(study)
+
+
+def to_rank(study: Study) -> Scenarios:
+    return sampled(study, study.design.ranking_scenarios or _share(study, 4), "ranking")
+
+
+def to_test(study: Study) -> Scenarios:
+    return sampled(study, study.design.test_scenarios or _share(study, 2), "test")
+
+
+def _share(study: Study, divisor: int) -> int:
+    return max((study.design.scenarios or DEFAULT_COUNT) // divisor, 4)

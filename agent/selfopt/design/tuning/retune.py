@@ -1,0 +1,191 @@
+"""New gains for a design and its fallbacks, from a recorded step test."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from selfopt.core.design import Design, Fallback
+from selfopt.design.tuning.gains import (
+    GAIN_RANGE,
+    Tuning,
+    check_times,
+    checked_gains,
+    is_about_tuning,
+)
+from selfopt.design.tuning.step_fit import Response, fit_responses
+from selfopt.design.tuning.step_record import StepRecord, Unclear
+from selfopt.errors import BadInput, SelfoptError
+from selfopt.files.quantities import format_duration
+from selfopt.history.record import History
+
+# The standard error of a gain, as a share of it: too much to use, and enough for a warning.
+_UNUSABLE, _ROUGH = 0.25, 0.1
+# A response is 86 % complete after this many lags.
+_LEAST_LAGS = 2.0
+# As with responses that a study enters: a fallback that was not seen may be slower.
+_UNSEEN_SLOWDOWN = 2.0
+
+Tuned = TypeVar("Tuned", Design, Fallback)
+
+
+class Unsafe(SelfoptError):
+    """The record shows that a combination cannot be held."""
+
+
+@dataclass(frozen=True)
+class Retuned:
+    design: Design
+    responses: list[Response]
+    tuning: Tuning
+    # For each fallback of the earlier design: "fitted", "slowed" or "removed".
+    fallbacks: list[tuple[str, str]]
+    warnings: list[str]
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `selfopt tune --json` prints."""
+        described = self.tuning.as_dict()
+        loops = {
+            name: {
+                "gain": response.model.gain,
+                "gain_error": response.gain_error,
+                "lag_seconds": response.model.lag,
+                "delay_seconds": response.model.delay,
+                "kc": self.design.kc[index],
+                "ti_seconds": self.design.ti_seconds[index],
+            }
+            for index, (name, response) in enumerate(
+                zip(self.design.inputs, self.responses, strict=True)
+            )
+        }
+        return {
+            "loops": loops,
+            "cycle_seconds": described["period_seconds"],
+            "settling_seconds": described["settling_seconds"],
+            "overshoot": described["overshoot"],
+            "fallbacks": [{"name": name, "result": result} for name, result in self.fallbacks],
+            "warnings": self.warnings,
+        }
+
+
+def retune(
+    design: Design,
+    history: History,
+    columns: Mapping[str, str] | None = None,
+    cycle: float | None = None,
+    closed_loop_time: float | None = None,
+) -> Retuned:
+    """The design with gains from the record. H and the setpoints stay as they are."""
+    try:
+        record = StepRecord(history, design, columns or {})
+        tuner = _Tuner(record, cycle or _earlier_cycle(design), closed_loop_time)
+        responses = tuner.identify(design)
+        tuning = tuner.tune(responses)
+    except Unclear as error:
+        raise BadInput(f"{history.source}: {error}.") from None
+    except Unsafe as error:
+        raise SelfoptError(f"{history.source}: {error}. Do not run this design.") from None
+    source = Path(history.source).name
+    warnings = [*record.warnings, *tuning.warnings]
+    fallbacks, outcomes = [], []
+    for number, fallback in enumerate(design.fallbacks, start=1):
+        name = f"without {fallback.without}" if fallback.without else f"number {number}"
+        try:
+            try:
+                own, outcome = tuner.tune(tuner.identify(fallback)), "fitted"
+                warnings += [f"Fallback {name}: {text}" for text in own.warnings]
+            except Unclear as error:
+                own, outcome = tuner.tune(responses, _UNSEEN_SLOWDOWN), "slowed"
+                warnings.append(f"Fallback {name} gets the design's tuning, slowed: {error}.")
+            fallbacks.append(_with_gains(fallback, own, source))
+        except Unsafe as error:
+            outcome = "removed"
+            warnings.append(f"Fallback {name} is removed: {error}.")
+        outcomes.append((name, outcome))
+    tuned = _with_gains(design, tuning, source)
+    earlier = design.provenance.get("warnings")
+    kept = [w for w in earlier if not is_about_tuning(str(w))] if isinstance(earlier, list) else []
+    described = tuned.provenance["tuning"] | {"warnings": warnings}
+    provenance = tuned.provenance | {"tuning": described, "warnings": kept}
+    tuned = tuned.model_copy(update={"fallbacks": fallbacks, "provenance": provenance})
+    return Retuned(tuned, responses, tuning, outcomes, warnings)
+
+
+def _earlier_cycle(design: Design) -> float | None:
+    earlier = design.provenance.get("tuning")
+    period = earlier.get("period_seconds") if isinstance(earlier, dict) else None
+    return float(period) if isinstance(period, int | float) and period > 0 else None
+
+
+def _with_gains(combination: Tuned, tuning: Tuning, source: str) -> Tuned:
+    provenance = combination.provenance | {"tuning": tuning.as_dict() | {"file": source}}
+    gains = {"kc": tuning.kc.tolist(), "ti_seconds": tuning.ti.tolist()}
+    return combination.model_copy(update=gains | {"provenance": provenance})
+
+
+@dataclass(frozen=True)
+class _Tuner:
+    record: StepRecord
+    cycle: float | None
+    closed_loop_time: float | None
+
+    def identify(self, combination: Design | Fallback) -> list[Response]:
+        record = self.record
+        responses = fit_responses(record.u, record.c(combination), record.period)
+        for name, moves, response in zip(record.inputs, record.u.T, responses, strict=True):
+            (gain, lag, delay), error = response.model, response.gain_error
+            watched = record.period * (len(moves) - np.argmax(np.abs(moves) > np.ptp(moves) / 5))
+            if not error < _UNUSABLE * abs(gain):
+                raise Unclear(
+                    f"the answer of c to {name} is lost in noise and drift, or has not settled "
+                    f"(gain {gain:.2g} ± {error:.2g}). Record larger, longer or more steps, "
+                    "with a steady spell before the first"
+                )
+            if watched < delay + _LEAST_LAGS * lag:
+                raise Unclear(
+                    f"the record ends {format_duration(watched)} after the first step in {name}, "
+                    "before c has settled. Record for longer"
+                )
+            if gain < 0:
+                raise Unsafe(
+                    f"c answers {name} with a gain of {gain:.2g} where the design has 1, so the "
+                    "agent would move it the wrong way. Check the columns, the units and the model"
+                )
+        return responses
+
+    def tune(self, responses: list[Response], slowdown: float = 1.0) -> Tuning:
+        record, fits, warnings = self.record, [], []
+        for name, response in zip(record.inputs, responses, strict=True):
+            fit = response.model
+            if not GAIN_RANGE[0] <= fit.gain <= GAIN_RANGE[1]:
+                warnings.append(
+                    f"c answers {name} with a gain of {fit.gain:.2g} where the design has 1. Check "
+                    "the units and the model: the predicted losses may not hold."
+                )
+                # A gain that is low by mistake must not make the loop fierce.
+                fit = fit._replace(gain=max(fit.gain, 1.0))
+            elif response.gain_error > _ROUGH * fit.gain:
+                warnings.append(
+                    f"The fit for {name} is rough (gain {fit.gain:.2f} ± "
+                    f"{response.gain_error:.2f}). Larger or more steps would sharpen it."
+                )
+            fits.append(fit)
+        # The record says nothing of what happens between its samples.
+        slowest = max(fit.lag + fit.delay for fit in fits)
+        cycle = max(self.cycle or slowest / 50, record.period)
+        seconds = check_times(fits, cycle, self.closed_loop_time)
+        steps = np.stack([response.to_steps(seconds) for response in responses], axis=1)
+        # In units of each input's step, so that the loops' interactions can be compared.
+        scaled = steps * record.sizes / record.sizes[:, None]
+        kc, ti, check, passed = checked_gains(
+            fits, scaled, float(seconds[0]), self.closed_loop_time, slowdown
+        )
+        if not passed:
+            raise Unsafe(
+                "the loops do not settle together on the recorded responses, however they are "
+                "slowed. Check the columns, the units and the model"
+            )
+        measured = tuple(response.model for response in responses)
+        return Tuning("record", kc, ti, measured, steps, check, tuple(warnings))

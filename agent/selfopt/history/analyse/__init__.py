@@ -1,0 +1,1 @@
+"""Noise, steady periods and scenarios in a history."""

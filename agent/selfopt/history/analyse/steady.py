@@ -1,0 +1,199 @@
+"""Steady periods, and the operating scenarios that they form (step 1 of Ye et al., 2017)."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
+
+from selfopt.errors import BadInput
+from selfopt.history.analyse.resampling import resample
+from selfopt.history.analyse.summary import estimate_noise, longest_usual_step
+from selfopt.history.record import Floats, History, Mask
+
+DEFAULT_WINDOW_SAMPLES = 30
+MIN_WINDOW_SAMPLES = 6
+NOISE_BAND = 3.0  # the default tolerance, in standard deviations of the noise
+SPAN_BAND = 0.01  # and at least this share of the range that the tag covers
+MAX_PERIODS = 5000  # grouping holds the distance between every pair
+
+
+@dataclass(frozen=True)
+class SteadyPeriod:
+    """From `start` up to but not including `end`, both on the scale of `History.seconds`.
+
+    `means` has every tag of the history (NaN where it has no good sample in the period);
+    `tolerances` has the tags that were tested.
+    """
+
+    start: float
+    end: float
+    means: dict[str, float]
+    tolerances: dict[str, float]
+
+    @property
+    def seconds(self) -> float:
+        return self.end - self.start
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Steady periods at one operating point. `probability` is their share of the steady time."""
+
+    probability: float
+    seconds: float
+    means: dict[str, float]
+    periods: tuple[SteadyPeriod, ...]
+
+
+def steady_periods(
+    history: History,
+    tags: Sequence[str] | None = None,
+    window: float | None = None,
+    tolerances: Mapping[str, float] | None = None,
+) -> list[SteadyPeriod]:
+    """The periods of at least `window` seconds in which all of `tags` stand still.
+
+    A tag stands still while its level (a running median over a third of the window) stays in a
+    band as wide as its tolerance. That defaults to the larger of three times its noise and 1 % of
+    its range. The window defaults to 30 samples; the plant's settling time is a better choice.
+    """
+    tags = list(history.tags if tags is None else tags)
+    history.columns([*tags, *(tolerances or {})])
+    if not tags or any(not value > 0 for value in (tolerances or {}).values()):
+        raise BadInput("finding steady periods needs at least one tag, and tolerances above zero")
+    samples = {tag: history.good_samples(tag) for tag in tags}
+    if any(len(t) < 3 for t, _ in samples.values()):
+        return []
+    step = min(float(np.median(np.diff(t))) for t, _ in samples.values())
+    width = DEFAULT_WINDOW_SAMPLES if window is None else round(window / step)
+    if width < MIN_WINDOW_SAMPLES:
+        raise BadInput(
+            f"{history.source}: a steady window must hold at least {MIN_WINDOW_SAMPLES} samples. "
+            f"Make it {MIN_WINDOW_SAMPLES * step:g} s or longer."
+        )
+    bands = {tag: (tolerances or {}).get(tag) or default_tolerance(*samples[tag]) for tag in tags}
+    levels = np.column_stack([_level(history, tag, step, width) / bands[tag] for tag in tags])
+    periods = []
+    for first, stop in _still_spans(levels, width):
+        start, end = (float(history.seconds[0] + row * step) for row in (first, stop))
+        # Half a step early, so that rounding cannot let in the first sample of what follows.
+        rows = slice(*np.searchsorted(history.seconds, [start - step / 2, end - step / 2]))
+        means = _weighted_means(history.values[rows], np.ones(rows.stop - rows.start))
+        periods.append(SteadyPeriod(start, end, dict(zip(history.tags, means, strict=True)), bands))
+    return periods
+
+
+def group_scenarios(
+    periods: Sequence[SteadyPeriod],
+    tags: Sequence[str] | None = None,
+    tolerances: Mapping[str, float] | None = None,
+    max_scenarios: int | None = None,
+) -> list[Scenario]:
+    """Group periods whose means of `tags` all agree within tolerance; the likeliest comes first.
+
+    The tags and tolerances default to those that found the periods. Linkage is complete, so a slow
+    drift cannot chain distant points together. `max_scenarios` merges the nearest groups further.
+    """
+    if not periods:
+        return []
+    if len(periods) > MAX_PERIODS:
+        raise BadInput(
+            f"{len(periods):,} steady periods are too many to group; the limit is "
+            f"{MAX_PERIODS:,}. Use a longer window or wider tolerances."
+        )
+    bands = periods[0].tolerances | dict(tolerances or {})
+    tags = list(bands if tags is None else tags)
+    for tag in tags:
+        known = all(np.isfinite(period.means.get(tag, np.nan)) for period in periods)
+        if not known or not bands.get(tag, 0) > 0:
+            raise BadInput(f"grouping by {tag!r} needs its tolerance and its mean in every period")
+    labels = np.ones(len(periods), dtype=int)
+    if len(periods) > 1 and tags:
+        points = [[period.means[tag] / bands[tag] for tag in tags] for period in periods]
+        tree = linkage(points, "complete", metric="chebyshev")
+        labels = fcluster(tree, 1.0, "distance")
+        if max_scenarios is not None and labels.max() > max_scenarios:
+            labels = fcluster(tree, max_scenarios, "maxclust")
+    total = sum(period.seconds for period in periods)
+    groups = [list(itertools.compress(periods, labels == label)) for label in np.unique(labels)]
+    scenarios = [_scenario(group, total) for group in groups]
+    return sorted(scenarios, key=lambda scenario: (-scenario.seconds, scenario.periods[0].start))
+
+
+def _scenario(periods: list[SteadyPeriod], total: float) -> Scenario:
+    seconds = np.array([period.seconds for period in periods])
+    means = _weighted_means(np.array([list(period.means.values()) for period in periods]), seconds)
+    named = dict(zip(periods[0].means, means, strict=True))
+    return Scenario(float(seconds.sum() / total), float(seconds.sum()), named, tuple(periods))
+
+
+def _weighted_means(values: Floats, weights: Floats) -> list[float]:
+    good = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return [float(mean) for mean in weights @ np.where(good, values, 0.0) / (weights @ good)]
+
+
+def default_tolerance(t: Floats, y: Floats) -> float:
+    low, high = np.quantile(y, [0.01, 0.99])
+    rounding = 1e-9 * max(abs(low), abs(high)) or 1e-9
+    return float(max(NOISE_BAND * (estimate_noise(t, y) or 0), SPAN_BAND * (high - low), rounding))
+
+
+def _level(history: History, tag: str, step: float, width: int) -> Floats:
+    """The tag's running median on an even grid, NaN in its longer gaps."""
+    alone = History(
+        tags=(tag,), values=history.columns([tag]), times=history.times, source=history.source
+    )
+    bridged = max(longest_usual_step(history.good_samples(tag)[0]), width * step / 6)
+    level = resample(alone, step, bridged).values[:, 0]
+    good = ~np.isnan(level)
+    if good.any():
+        # A median ignores spikes and, unlike a mean, leaves a step where it happened.
+        level[good] = median_filter(level[good], min(width // 3, good.sum()) | 1, mode="mirror")
+    return level
+
+
+def _still_spans(levels: Floats, width: int) -> list[tuple[int, int]]:
+    """Spans of at least `width` rows in which no column moves by more than 1 in any window."""
+    if len(levels) < width:
+        return []
+    gap = np.isnan(levels)
+    high = maximum_filter1d(np.where(gap, np.inf, levels), width, axis=0)
+    low = minimum_filter1d(np.where(gap, -np.inf, levels), width, axis=0)
+    still = (high - low <= 1).all(axis=1)[width // 2 :][: len(levels) - width + 1]
+    spans: list[tuple[int, int]] = []
+    for first, stop in _true_runs(still):
+        end = stop - 1 + width
+        if spans and first < spans[-1][1]:
+            # Two runs of windows share rows: noise or a change of about one tolerance parted them.
+            earlier = spans.pop()
+            before, after = levels[earlier[0] : first], levels[earlier[1] : end]
+            if np.abs(before.mean(axis=0) - after.mean(axis=0)).max() <= 0.5:
+                first = earlier[0]
+            else:
+                first = (first + earlier[1]) // 2
+                spans.append((earlier[0], first))
+        spans.append((first, end))
+    pieces = [piece for span in spans for piece in _split_drift(levels, *span, width)]
+    return [(first, end) for first, end in pieces if end - first >= width]
+
+
+def _split_drift(levels: Floats, first: int, end: int, width: int) -> list[tuple[int, int]]:
+    """Cut a span wherever a drift, too slow for any one window to show, adds up to a tolerance."""
+    cuts = [first]
+    low = high = levels[first : first + width].mean(axis=0)
+    for row in range(first + width, end - width + 1, width):
+        mean = levels[row : row + width].mean(axis=0)
+        low, high = np.minimum(low, mean), np.maximum(high, mean)
+        if (high - low).max() > 1:
+            cuts.append(row)
+            low = high = mean
+    return list(itertools.pairwise([*cuts, end]))
+
+
+def _true_runs(mask: Mask) -> list[tuple[int, int]]:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,0 +1,1 @@
+"""From a plant data file to a series for each tag."""

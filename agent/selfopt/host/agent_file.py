@@ -1,0 +1,141 @@
+"""The schema of an agent file, and the checks that span its tables."""
+
+from collections.abc import Hashable, Iterator
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from selfopt.control.laws.isope.settings import IsopeSettings
+from selfopt.control.settings import Node, StepSettings
+from selfopt.files.quantities import Duration, Flag, Number, RelativePath
+from selfopt.files.schema import Format, Section, suggestion
+from selfopt.host.plant_settings import PlantSettings, check_node_id
+
+MAX_MEASUREMENTS = 5000
+MAX_SETPOINTS = 200
+
+
+class JournalSettings(Section):
+    path: RelativePath
+    keep: Duration = 90 * 86400.0
+    max_megabytes: Annotated[Number, Field(ge=1)] = 1000.0
+    survive_power_loss: Flag = False
+
+
+def split_address(listen: str) -> tuple[str, int]:
+    host, _, port = listen.rpartition(":")
+    if not (port.isascii() and port.isdigit() and int(port) <= 65535):
+        raise ValueError(f'write a host and port such as "127.0.0.1:9464", not {listen!r}')
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def _check_address(listen: str) -> str:
+    split_address(listen)
+    return listen
+
+
+class MonitoringSettings(Section):
+    listen: Annotated[str, AfterValidator(_check_address)] = "127.0.0.1:9464"
+
+
+class Strategy(StepSettings):
+    """All that decides what the agent does. It holds no secret, so the journal keeps a copy."""
+
+    isope: IsopeSettings | None = None
+
+    def named_nodes(self) -> Iterator[tuple[str, str]]:
+        """Every node that the agent reads, with the key that names it."""
+        for key in ("clock", "cost"):
+            if node := getattr(self.cycle, key):
+                yield f"cycle.{key}", node
+        for key in ("enable", "heartbeat", "active", "scan_counter"):
+            if node := getattr(self.handshake, key):
+                yield f"handshake.{key}", node
+        for name, measurement in self.measurements.items():
+            yield f"measurements.{name}.node", measurement.node
+        for name, setpoint in self.setpoints.items():
+            for key, node in setpoint.nodes().items():
+                yield f"setpoints.{name}.{key}", node
+
+    def written_nodes(self) -> dict[str, Node]:
+        """The only nodes that an active agent writes, by key."""
+        written = {f"setpoints.{name}.node": tag.node for name, tag in self.setpoints.items()}
+        written["handshake.heartbeat"] = self.handshake.heartbeat
+        if self.handshake.active:
+            written["handshake.active"] = self.handshake.active
+        return written
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_size(cls, data: Any) -> Any:
+        for key, most in (("measurements", MAX_MEASUREMENTS), ("setpoints", MAX_SETPOINTS)):
+            tags = data.get(key) if isinstance(data, dict) else None
+            if isinstance(tags, dict) and len(tags) > most:
+                raise ValueError(
+                    f"{key}: {len(tags)} is past the limit of {most}; use one agent per plant unit"
+                )
+        return data
+
+    @model_validator(mode="after")
+    def _check_method(self) -> Self:
+        if self.control.method == "soc":
+            if self.control.design is None:
+                raise ValueError('control.design: is missing; method "soc" needs a design.json')
+            if self.isope is not None:
+                raise ValueError('isope: has no effect unless control.method is "isope"')
+        else:
+            if self.isope is None:
+                raise ValueError('isope: is missing; method "isope" needs this table')
+            if self.control.design is not None:
+                raise ValueError('control.design: has no effect with method "isope"; remove it')
+        if not self.cycle.clock and self.watch < 2 * self.cycle.period:
+            raise ValueError("handshake.watch: under two periods, it could miss another agent")
+        return self
+
+    @model_validator(mode="after")
+    def _check_guards(self) -> Self:
+        for name, guard in self.guards.items():
+            if guard.measurement not in self.measurements:
+                raise ValueError(
+                    f"guards.{name}.measurement: there is no measurement {guard.measurement!r}: "
+                    + suggestion(guard.measurement, self.measurements)
+                )
+            for setpoint in guard.setpoints:
+                if setpoint not in self.setpoints:
+                    raise ValueError(
+                        f"guards.{name}: there is no setpoint {setpoint!r}: "
+                        + suggestion(setpoint, self.setpoints)
+                    )
+        return self
+
+
+class AgentFile(Strategy):
+    format: Format
+    plant: PlantSettings
+    journal: JournalSettings
+    monitoring: MonitoringSettings | None = None
+
+    @model_validator(mode="after")
+    def _check_nodes(self) -> Self:
+        users: dict[Hashable, list[str]] = {}
+        for key, node in self.named_nodes():
+            try:
+                check_node_id(node)
+                users.setdefault(self.plant.canonical(node), []).append(key)
+            except ValueError as error:
+                raise ValueError(f"{key}: {error}") from error
+        for key, node in self.written_nodes().items():
+            for other in users[self.plant.canonical(node)]:
+                if other != key and not _may_share(key, other):
+                    raise ValueError(
+                        f"{key} and {other} name the same node, {node!r}; "
+                        "a node that the agent writes must serve one purpose"
+                    )
+        return self
+
+
+def _may_share(written: str, other: str) -> bool:
+    """A setpoint may also be a measurement, or its own working setpoint."""
+    return written.startswith("setpoints.") and (
+        other.startswith("measurements.") or other == written.removesuffix("node") + "working"
+    )

@@ -1,0 +1,70 @@
+"""The journal as tables of plain values, for CSV."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+
+from selfopt.journal.reader import JournalReader
+
+Table = tuple[list[str], Iterable[Sequence[object]]]
+# Replay knows an exported table of cycles by these.
+FIRST_CYCLE_COLUMNS = ("utc", "cycle", "time", "mode")
+
+
+def _utc(wall: float) -> str:
+    return datetime.fromtimestamp(wall, UTC).isoformat(timespec="milliseconds")
+
+
+def cycles_table(journal: JournalReader) -> Table:
+    """A row per cycle, with the columns of every configuration that the journal has seen."""
+    spans = journal.spans()
+    measurements = dict.fromkeys(name for span in spans for name in span.strategy["measurements"])
+    setpoints = dict.fromkeys(name for span in spans for name in span.strategy["setpoints"])
+    header = [*FIRST_CYCLE_COLUMNS, "reason", "fallback", "region", "cost"]
+    header += [column for name in measurements for column in (name, f"{name} quality")]
+    parts = ("setpoint", "c", "advice", "write", "result")
+    header += [f"{name} {part}" for name in setpoints for part in parts]
+    header += ["configuration_hash", "design_hash"]
+
+    def rows() -> Iterator[list[object]]:
+        writes = journal.writes()
+        write = next(writes, None)
+        for cycle in journal.cycles():
+            results = {}
+            while write is not None and write.cycle <= cycle.id:
+                results[write.setpoint] = write.result
+                write = next(writes, None)
+            detail, values = cycle.detail, cycle.values()
+            row: list[object] = [_utc(cycle.wall), cycle.id, cycle.time, cycle.mode, cycle.reason]
+            row += [detail.get(key) for key in ("fallback", "region", "cost")]
+            for name in measurements:
+                value = values.get(cycle.span.strategy["measurements"].get(name, {}).get("node"))
+                quality = None if value is None else detail.get("bad", {}).get(name, "good")
+                row += [value if value is not None and math.isfinite(value) else None, quality]
+            for name in setpoints:
+                row += [detail.get(k, {}).get(name) for k in ("setpoints", "c", "advice", "moves")]
+                row.append(results.get(name))
+            yield [*row, cycle.span.configuration_hash, cycle.span.design_hash]
+
+    return header, rows()
+
+
+def writes_table(journal: JournalReader) -> Table:
+    header = ["utc", "cycle", "time", "node", "setpoint", "previous", "value", "cause"]
+    rows = ((_utc(write.wall), write.cycle, *write[2:]) for write in journal.writes())
+    return [*header, "result", "detail"], rows
+
+
+def events_table(journal: JournalReader) -> Table:
+    rows = (
+        (_utc(event.wall), event.kind, "alarm" if event.alarm else "info", event.text)
+        for event in journal.events()
+    )
+    return ["utc", "kind", "level", "text"], rows
+
+
+TABLES: dict[str, Callable[[JournalReader], Table]] = {
+    "cycles": cycles_table,
+    "writes": writes_table,
+    "events": events_table,
+}

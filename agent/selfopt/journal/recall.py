@@ -1,0 +1,41 @@
+"""What a restarted agent takes from its journal."""
+
+from selfopt.control.law import Past
+from selfopt.control.modes import Mode
+from selfopt.control.reading import Reading
+from selfopt.control.sensors import Track
+from selfopt.control.step import Controller
+from selfopt.journal.reader import JournalReader, RecordedCycle
+
+_ABSENT = Reading(float("nan"), "not recorded")
+
+
+def recall_past(journal: JournalReader, controller: Controller, before: int) -> list[Past]:
+    """The cycles ahead of cycle number `before` that the law wants back, oldest first."""
+    recent: list[RecordedCycle] = []
+    if wanted := controller.law.recall_seconds:
+        for cycle in journal.cycles_before(before):
+            if cycle.packed is None or (recent and cycle.time == recent[-1].time):
+                continue
+            # Time that runs backwards is another run of a simulator, or another clock.
+            if recent and not recent[0].time - wanted <= cycle.time < recent[-1].time:
+                break
+            recent.append(cycle)
+
+    past = []
+    tracks: dict[str, Track] = {}
+    nodes = [tag.node for tag in controller.settings.measurements.values()]
+    for cycle in reversed(recent):
+        recorded = cycle.sample().readings or {}
+        readings = {node: recorded.get(node, _ABSENT) for node in nodes}
+        values, _, tracks = controller.sensors.screen(tracks, readings, cycle.time)
+        setpoints = cycle.detail.get("setpoints", {})
+        if all(name in setpoints for name in controller.law.inputs):
+            past.append(Past(cycle.time, values, setpoints, cycle.mode == Mode.ACTIVE))
+    return past
+
+
+def standing_shed(journal: JournalReader) -> str:
+    """The reason for a shed that the operator had not yet answered when the last run ended."""
+    last = journal.cycle(journal.extent()[1])
+    return "" if last is None else str(last.detail.get("shed_for", ""))

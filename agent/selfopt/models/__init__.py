@@ -1,0 +1,1 @@
+"""A user's model of the plant, whatever its source."""
