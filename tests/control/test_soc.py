@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from selfopt.control.laws.soc import loss_projection
+from selfopt.core.kernel import loss_projection
 from tests.support.rig import FALLBACK, Rig
 
 JUU = [[2.0, 1.2], [1.2, 1.0]]

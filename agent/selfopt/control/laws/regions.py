@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from selfopt.control.law import Event, Past, Proposal, Situation
 from selfopt.control.laws.soc import SelfOptimizing, SocMemory
 from selfopt.core.design import Design, SwitchedLimit
+from selfopt.core.kernel import pi_move
 
 # In hystereses: how far from a held limit the plant may be found and still count as on it.
 _ON_LIMIT = 2.0
@@ -219,7 +220,7 @@ class Regional:
             taken = pace if slack > 0 else -pace
         else:
             change = 0.0 if before is None else slack - before
-            taken = limit.loop.kc * (change + slack * now.elapsed / limit.loop.ti_seconds)
+            taken = -pi_move(limit.loop.kc, limit.loop.ti_seconds, slack, change, now.elapsed)
         return now.setpoints[limit.input] - taken / limit.relief
 
 

@@ -4,12 +4,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from selfopt.control.law import Event, Past, Proposal, Situation
 from selfopt.core.design import Combination, Design
-
-Array = NDArray[np.float64]
+from selfopt.core.kernel import Array, controlled_variables, pi_move, within_limits
 
 
 class CombinationPI:
@@ -31,51 +29,17 @@ class CombinationPI:
     def error(self, now: Situation) -> Array:
         y = np.array([now.values[name] for name in self.measurements], dtype=float)
         with np.errstate(all="ignore"):  # the step refuses targets that are not finite
-            return np.asarray(self._H @ y - self._setpoint)
+            return controlled_variables(self._H, y, self._setpoint)
 
     def targets(self, c: Array, previous: Array | None, now: Situation) -> dict[str, float]:
-        """Δu = −kc (Δc + c Δt/ti), from the setpoints in force."""
+        """One PI step from the setpoints in force."""
         u = np.array([now.setpoints[name] for name in self.inputs], dtype=float)
+        low, high = np.array([now.room[name] for name in self.inputs], dtype=float).T
         with np.errstate(all="ignore"):
             change = np.zeros_like(c) if previous is None else c - previous
-            if self._Juu is not None:
-                low, high = np.array([now.room[name] for name in self.inputs], dtype=float).T
-                # Rounding to a Float can leave a limited setpoint just short of its limit.
-                near = 2.0**-22 * np.abs(u)
-                fixed = low == high
-                at_low, at_high = fixed | (u <= low + near), fixed | (u >= high - near)
-                if at_low.any() or at_high.any():
-                    P = loss_projection(self._Juu, c, at_low, at_high)
-                    c, change = P @ c, P @ change
-            target = u - self._kc * (change + c * now.elapsed / self._ti)
+            c, change = within_limits(self._Juu, c, change, u, low, high)
+            target = u + pi_move(self._kc, self._ti, c, change, now.elapsed)
         return dict(zip(self.inputs, target.tolist(), strict=True))
-
-
-def loss_projection(
-    Juu: Array, c: Array, at_low: NDArray[np.bool_], at_high: NDArray[np.bool_]
-) -> Array:
-    """The matrix P for which δ = −P c minimises the loss ½ (c + δ)ᵀ Juu (c + δ).
-
-    An input at its low limit may only rise, one at its high limit only fall, and one at both is
-    stuck. The rest then aim at the best point that is left, which is not c = 0.
-    """
-    stuck = at_low & at_high
-    held = at_low | at_high
-    P = np.zeros_like(Juu)
-    # Least-index pivoting ends after finitely many swaps when Juu is positive definite.
-    for _ in range(10 * len(c) + 10):
-        free = ~held
-        P = np.zeros_like(Juu)
-        P[free] = np.linalg.solve(Juu[np.ix_(free, free)], Juu[free])
-        delta = -P @ c
-        # Where each input is heading: by its move if it is free, downhill if it is held.
-        heading = np.where(held, -Juu @ (c + delta), delta)
-        outward = (at_low & (heading < 0)) | (at_high & (heading > 0))
-        wrong = np.where(held, ~outward & (heading != 0) & ~stuck, outward)
-        if not wrong.any():
-            break
-        held[np.argmax(wrong)] ^= True
-    return P
 
 
 class SocMemory(NamedTuple):
