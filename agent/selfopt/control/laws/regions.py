@@ -9,7 +9,7 @@ zero. Below zero, with the limit reached, the limit is held; above its hysteresi
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from selfopt.control.law import Event, Past, Proposal, Situation
 from selfopt.control.laws.soc import SelfOptimizing, SocMemory
 from selfopt.core.design import Design, SwitchedLimit
 from selfopt.core.kernel import pi_move
+from selfopt.core.switching import calls_for_switch, wanted_slack
 
 # In hystereses: how far from a held limit the plant may be found and still count as on it.
 _ON_LIMIT = 2.0
@@ -156,11 +157,10 @@ class Regional:
             if laws[looser].hold:
                 continue
             gains = self._regions[looser].gains[limit.name]
-            wanted = slacks[limit] - limit.sign * _dot(gains, laws[looser].errors.values())
-            if limit in held and wanted < 0 and slacks[limit] < limit.hysteresis:
-                calls[other] = f"holding {limit}"
-            elif limit not in held and wanted > limit.hysteresis:
-                calls[other] = f"letting go of {limit}"
+            wanted = wanted_slack(slacks[limit], limit.sign, gains, laws[looser].errors.values())
+            holding = limit not in held
+            if calls_for_switch(holding, slacks[limit], wanted, limit.hysteresis):
+                calls[other] = f"{'letting go of' if holding else 'holding'} {limit}"
         return calls
 
     def _withheld(
@@ -268,7 +268,3 @@ def _cannot_keep(limit: SwitchedLimit, slack: float, now: Situation) -> bool:
     low, high = now.room[limit.input]
     u = now.setpoints[limit.input]
     return high <= u if limit.relief > 0 else low >= u
-
-
-def _dot(gains: Sequence[float], errors: Iterable[float]) -> float:
-    return sum(gain * c for gain, c in zip(gains, errors, strict=True))
