@@ -10,6 +10,7 @@ from selfopt.lazy import exports
 if TYPE_CHECKING:
     from selfopt.history.analyse.resampling import resample
     from selfopt.history.analyse.steady import (
+        RecordedScenario,
         Scenario,
         SteadyPeriod,
         group_scenarios,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "History",
     "ReadOptions",
+    "RecordedScenario",
     "Scenario",
     "SteadyPeriod",
     "Table",
@@ -38,7 +40,7 @@ __getattr__ = exports(
     __name__,
     {
         "analyse.resampling": "resample",
-        "analyse.steady": "Scenario SteadyPeriod group_scenarios steady_periods",
+        "analyse.steady": "RecordedScenario Scenario SteadyPeriod group_scenarios steady_periods",
         "analyse.summary": "TagSummary summarise",
         "options": "ReadOptions",
         "read.reader": "read_history read_table",

@@ -8,12 +8,17 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
+from selfopt.errors import BadInput
 from selfopt.files.quantities import Duration, Flag, Number
 from selfopt.files.schema import Section
 
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 NUMERIC_TIME_FORMATS = ("excel", "epoch-s", "epoch-ms", "epoch-us", "epoch-ns")
 ELAPSED_TIME_FORMATS = ("ms", "s", "min", "h", "d")
+
+
+class OptionNeeded(BadInput):
+    """The file leaves something open, and the message names the flag that settles it."""
 
 
 class ReadOptions(Section):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
 
@@ -17,6 +18,13 @@ Integers = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
 
 MICROSECONDS = 1_000_000  # in a second
+
+
+class Notices(list[Notice]):
+    """Gathers what the reader infers or leaves out."""
+
+    def add(self, code: str, text: str, *about: str) -> None:
+        self.append(Notice(code, text, *about))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,7 +36,7 @@ class Columns:
     units: dict[str, str] = field(default_factory=dict)
     # For each tag, how often each word stood in place of a good value.
     status_words: dict[str, dict[str, int]] = field(default_factory=dict)
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     source: str = "the data"
 
     def column(self, tag: str) -> Floats:

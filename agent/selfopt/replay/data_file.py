@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from selfopt.control.reading import Reading
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
 from selfopt.files.schema import suggestion
@@ -27,13 +28,17 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
     if exported and setup.file.cycle.clock and not options.model_fields_set:
         options = ReadOptions(time_column="time", time_format="s")  # plant time, not the wall's
     history = read_history(path, options)
-    own_text = ("'utc'", "'mode'", "'reason'") if exported else ()
-    replay = Replay(notices=[x for x in history.notices if not any(w in x for w in own_text)])
+    replay = Replay(notices=list(history.notices))
     columns, constants = _match_columns(setup, history, replay)
+    if exported:
+        replay.notices = list(_about_used_columns(replay.notices, set(columns.values())))
     period = max(setup.file.cycle.period, history.period)
     if period > 1.001 * setup.file.cycle.period:
         replay.notices.append(
-            f"the data are {format_duration(period)} apart, so the replay uses that period"
+            Notice(
+                "longer_period",
+                f"the data are {format_duration(period)} apart, so the replay uses that period",
+            )
         )
     if (history.seconds[-1] - history.seconds[0]) / period > MAX_CYCLES:
         raise BadInput(f"{path}: would take over {MAX_CYCLES:,} cycles. Replay a shorter record.")
@@ -41,8 +46,11 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
     even = resample(history, period)
     if len(even.times) < min(FEW_CYCLES, len(history.times) / 2):
         replay.notices.append(
-            f"its {len(history.times)} rows span only {len(even.times)} cycles of "
-            f"{format_duration(period)}; if the time is in another column, give --time-column"
+            Notice(
+                "few_cycles",
+                f"its {len(history.times)} rows span only {len(even.times)} cycles of "
+                f"{format_duration(period)}; if the time is in another column, give --time-column",
+            )
         )
     values = even.columns(tags)
     # Holding the last good value must not hide a sample that the file marks as bad. A blank in a
@@ -61,6 +69,15 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
 
     what_if(setup, rows(), period, replay)
     return replay
+
+
+def _about_used_columns(notices: list[Notice], used: set[str]) -> Iterator[Notice]:
+    """An exported journal also has columns of text, such as the mode, which are no fault."""
+    for notice in notices:
+        if notice.code not in ("no_good_value", "columns_left_out"):
+            yield notice
+        elif tags := [tag for tag in notice.about if tag in used]:
+            yield Notice("no_good_value", f"no good value in {', '.join(map(repr, tags))}", *tags)
 
 
 def _is_an_exported_journal(path: Path) -> bool:
@@ -99,8 +116,12 @@ def _match_columns(
         in_force = in_force or column(None, f"{name} setpoint")  # as an exported journal has it
         if in_force is None:
             replay.notices.append(
-                f"the file has no column for the setpoint {name}, "
-                "so its moves start from the middle of its limits"
+                Notice(
+                    "no_setpoint",
+                    f"the file has no column for the setpoint {name}, "
+                    "so its moves start from the middle of its limits",
+                    name,
+                )
             )
         middle = sum(tag.limits) / 2
         assumed = _FREE_LOOP | {"low": tag.limits[0], "high": tag.limits[1]}

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from selfopt.control.sample import Decision
+from selfopt.core.notices import Notice
 from selfopt.reports.trace import Trace
 
 MOST_LISTED = 200
@@ -12,7 +13,7 @@ MOST_LISTED = 200
 class Replay:
     trace: Trace = field(default_factory=Trace)
     moves: int = 0
-    notices: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
     # The first events, each with its cycle's place in the trace.
     events: list[tuple[int, str]] = field(default_factory=list)
     # For a journal replayed under its own settings: how many decisions differ from the recorded

@@ -39,13 +39,16 @@ class SteadyPeriod:
 
 
 @dataclass(frozen=True)
-class Scenario:
+class RecordedScenario:
     """Steady periods at one operating point. `probability` is their share of the steady time."""
 
     probability: float
     seconds: float
     means: dict[str, float]
     periods: tuple[SteadyPeriod, ...]
+
+
+Scenario = RecordedScenario  # the released name, which a study's scenarios also have
 
 
 def steady_periods(
@@ -91,7 +94,7 @@ def group_scenarios(
     tags: Sequence[str] | None = None,
     tolerances: Mapping[str, float] | None = None,
     max_scenarios: int | None = None,
-) -> list[Scenario]:
+) -> list[RecordedScenario]:
     """Group periods whose means of `tags` all agree within tolerance; the likeliest comes first.
 
     The tags and tolerances default to those that found the periods. Linkage is complete, so a slow
@@ -123,11 +126,13 @@ def group_scenarios(
     return sorted(scenarios, key=lambda scenario: (-scenario.seconds, scenario.periods[0].start))
 
 
-def _scenario(periods: list[SteadyPeriod], total: float) -> Scenario:
+def _scenario(periods: list[SteadyPeriod], total: float) -> RecordedScenario:
     seconds = np.array([period.seconds for period in periods])
     means = _weighted_means(np.array([list(period.means.values()) for period in periods]), seconds)
     named = dict(zip(periods[0].means, means, strict=True))
-    return Scenario(float(seconds.sum() / total), float(seconds.sum()), named, tuple(periods))
+    return RecordedScenario(
+        float(seconds.sum() / total), float(seconds.sum()), named, tuple(periods)
+    )
 
 
 def _weighted_means(values: Floats, weights: Floats) -> list[float]:

@@ -4,10 +4,9 @@ from datetime import timedelta
 
 import numpy as np
 
-from selfopt.errors import BadInput
-from selfopt.history.options import ELAPSED_TIME_FORMATS, ReadOptions
+from selfopt.history.options import ELAPSED_TIME_FORMATS, OptionNeeded, ReadOptions
 from selfopt.history.read.stamps import DAY, EPOCH, NO_OFFSET, Stamps
-from selfopt.history.record import MICROSECONDS, Floats, Integers
+from selfopt.history.record import MICROSECONDS, Floats, Integers, Notices
 
 EXCEL_1970 = 25569  # Excel's day number of 1 January 1970
 _MICROSECONDS_PER = {
@@ -29,12 +28,12 @@ def evident_format(numbers: Floats) -> str | None:
 
 
 def counted_stamps(
-    numbers: Floats, name: str, unit: str | None, options: ReadOptions, notices: list[str]
+    numbers: Floats, name: str, unit: str | None, options: ReadOptions, notices: Notices
 ) -> Stamps:
     """`unit` is what the column's header says, if anything."""
     form = options.time_format
     if form is None and unit is None and (clock := _run_together(numbers)) is not None:
-        notices.append(f"{name!r} is read as year, month, day and time, run together")
+        notices.add("time_format", f"{name!r} is read as year, month, day and time, run together")
         return _stamps(clock, None)
     if form is None:
         form = evident_format(numbers)
@@ -42,7 +41,7 @@ def counted_stamps(
         if form is None or (form == "excel" and (unit not in (None, "d") or whole_and_sparse)):
             form = unit
         if form is None:
-            raise BadInput(
+            raise OptionNeeded(
                 f"{name!r} holds numbers such as {numbers[0]:.15g}, in no stated unit. Give "
                 "--time-format with s, min, h or d for elapsed time, or excel, epoch-s or "
                 "epoch-ms."
@@ -50,7 +49,7 @@ def counted_stamps(
         meaning = "Excel day numbers" if form == "excel" else f"elapsed time in {form}"
         if form.startswith("epoch"):
             meaning = f"{form.removeprefix('epoch-')} since 1970, which gives times in UTC"
-        notices.append(f"{name!r} is read as {meaning} (--time-format {form})")
+        notices.add("time_format", f"{name!r} is read as {meaning} (--time-format {form})")
     if form == "excel":
         return _stamps(_snapped(numbers), None)
     with np.errstate(over="ignore"):
@@ -84,7 +83,7 @@ def after_start(elapsed: Floats | Integers, options: ReadOptions) -> Stamps:
 
 def _stamps(clock: Floats, offset: int | None) -> Stamps:
     if not ((clock > -_LATEST / 5) & (clock < _LATEST)).all():
-        raise BadInput("some times lie outside the calendar. Check --time-format or --period.")
+        raise OptionNeeded("some times lie outside the calendar. Check --time-format or --period.")
     offsets = np.full(len(clock), NO_OFFSET if offset is None else offset, dtype=np.int32)
     return Stamps(np.round(clock).astype(np.int64), offsets)
 

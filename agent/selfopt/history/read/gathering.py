@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from selfopt.errors import BadInput
 from selfopt.history.limits import check_size
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
 from selfopt.history.read.counted_time import after_start, counted_stamps
 from selfopt.history.read.header import Header
@@ -26,7 +26,7 @@ from selfopt.history.read.quality import LabelColumn, QualityJudge
 from selfopt.history.read.sources.block import Block, Cells, as_text, filled, matches
 from selfopt.history.read.stamps import StampColumn, Stamps
 from selfopt.history.read.zones import to_instants
-from selfopt.history.record import MICROSECONDS, Floats, Integers, Mask
+from selfopt.history.record import MICROSECONDS, Floats, Integers, Mask, Notices
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Series:
 
 class Gatherer:
     def __init__(
-        self, group: Group, header: Header, options: ReadOptions, notices: list[str]
+        self, group: Group, header: Header, options: ReadOptions, notices: Notices
     ) -> None:
         self._group, self._header, self._options, self._notices = group, header, options, notices
         names = header.names
@@ -121,7 +121,7 @@ class Gatherer:
                 harmless = not has_numbers or remark or words.names_summary(time)
             if not harmless and not self._options.skip_bad_times:
                 fault = f"{time[:60]!r} is not a time" if time else "has values but no time"
-                raise BadInput(
+                raise OptionNeeded(
                     f"row {row}: {fault}. Correct it, give --time-format, or leave such rows out "
                     "with --skip-bad-times."
                 )
@@ -163,7 +163,9 @@ class Gatherer:
             )
         if (np.diff(stamps.clock) < -12 * 3600 * MICROSECONDS).any():
             raise BadInput("the times pass midnight but have no dates. Export the dates too.")
-        self._notices.append("the times have no dates, and count from --start or else from 1970")
+        self._notices.add(
+            "no_dates", "the times have no dates, and count from --start or else from 1970"
+        )
         return after_start(stamps.clock, options)
 
     def _reject_bad(self, index: int, values: Floats, codes: Integers, judge: QualityJudge) -> None:
@@ -204,8 +206,10 @@ class Gatherer:
         named = zip(tags.labels, parts, strict=False)
         alike = Counter(" ".join(tag.casefold().split()) for tag in tags.labels)
         if twins := [tag for tag in tags.labels if alike[" ".join(tag.casefold().split())] > 1]:
-            self._notices.append(
-                f"tags that differ only in case or spacing are kept apart: {twins}"
+            self._notices.add(
+                "similar_tags",
+                f"tags that differ only in case or spacing are kept apart: {twins}",
+                *twins,
             )
         return {tag: places for tag, places in named if not chosen or tag in chosen}
 
@@ -216,8 +220,10 @@ class Gatherer:
         labels = list(column.labels)
         units = [labels[code] for code in np.unique(column.codes()[own]) if labels[code]]
         if len(units) > 1:
-            self._notices.append(
-                f"{tag!r} has several units, not converted: {', '.join(units[:5])}"
+            self._notices.add(
+                "several_units",
+                f"{tag!r} has several units, not converted: {', '.join(units[:5])}",
+                tag,
             )
         return units[0] if units else None
 

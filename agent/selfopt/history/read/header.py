@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 from selfopt.errors import BadInput
 from selfopt.history.export import unguarded
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
 from selfopt.history.read.numerals import is_number
 from selfopt.history.read.sources.block import STORED_NUMBER
 from selfopt.history.read.stamps import is_stamp
+from selfopt.history.record import Notices
 
 Row = list[str]
 
@@ -29,7 +30,7 @@ class Header:
 
 
 def find_header(
-    numbers: list[int], rows: list[Row], options: ReadOptions, notices: list[str]
+    numbers: list[int], rows: list[Row], options: ReadOptions, notices: Notices
 ) -> Header:
     """`rows` are the file's first that are not blank, all of one length; `numbers` are theirs."""
     time_column = _time_column(rows)
@@ -52,11 +53,11 @@ def find_header(
     if skipped := [str(numbers[index]) for index in range(start) if index not in taken]:
         source = "" if chosen is None else f"; the names are in row {numbers[chosen]}"
         listed = ", ".join(skipped) if len(skipped) < 9 else f"{skipped[0]} to {skipped[-1]}"
-        notices.append(f"row {listed}: not data, and left out{source} (--header-row)")
+        notices.add("rows_left_out", f"row {listed}: not data, and left out{source} (--header-row)")
     if options.names:
         names = _given_names(options.names, used, stamped, len(names))
     elif chosen is None:
-        raise BadInput(
+        raise OptionNeeded(
             f"no row above row {numbers[start]} names the {len(used)} columns. Give --names "
             "(such as TI101,FI102 or XMEAS1..41,XMV1..11) or --header-row"
             + ("." if stamped else ", and --period if no column holds the time.")
@@ -109,7 +110,9 @@ def _data_start(
     data = [_is_data(row, time_column) for row in rows]
     if options.header_row is not None:
         if options.header_row not in numbers:
-            raise BadInput(f"--header-row: row {options.header_row} is blank or beyond the end.")
+            raise OptionNeeded(
+                f"--header-row: row {options.header_row} is blank or beyond the end."
+            )
         top = numbers.index(options.header_row)
     else:
         top = _first_heading(rows, data, time_column)
@@ -225,4 +228,4 @@ def _given_names(
         if len(columns) == len(given):
             named = dict(zip(columns, given, strict=True))
             return [named.get(index, "") for index in range(width)]
-    raise BadInput(f"--names gives {len(given)} names, but there are {len(every)} columns.")
+    raise OptionNeeded(f"--names gives {len(given)} names, but there are {len(every)} columns.")

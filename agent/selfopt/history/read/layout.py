@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
 from selfopt.history.read.counted_time import evident_format
 from selfopt.history.read.header import Header, mostly_stamps
 from selfopt.history.read.numerals import is_number
 from selfopt.history.read.quality import code_of, is_quality_word
 from selfopt.history.read.stamps import stamp_parts
+from selfopt.history.record import Notices
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Group:
     unit: int | None = None
 
 
-def find_groups(header: Header, options: ReadOptions, notices: list[str]) -> list[Group]:
+def find_groups(header: Header, options: ReadOptions, notices: Notices) -> list[Group]:
     names = header.names
     columns = [index for index in range(len(names)) if names[index] or header.cells(index)]
     groups = _time_groups(header, columns, options)
@@ -49,24 +49,32 @@ def find_groups(header: Header, options: ReadOptions, notices: list[str]) -> lis
         left_out += [group.time[0] for group in groups if not group.values and group.time]
         groups = [group for group in groups if group.values]
     if not groups:
-        raise BadInput("has times but no column of values. Check the export, or give --separator.")
+        raise OptionNeeded(
+            "has times but no column of values. Check the export, or give --separator."
+        )
     if len(groups) > 1:
-        notices.append(
-            "each tag takes its times from the nearest column to its left (--time-column)"
+        notices.add(
+            "time_columns",
+            "each tag takes its times from the nearest column to its left (--time-column)",
         )
     if left_out:
         listed = ", ".join(repr(names[i]) if names[i] else f"column {i + 1}" for i in left_out)
-        notices.append(f"not read as tags: {listed}")
+        notices.add(
+            "columns_left_out", f"not read as tags: {listed}", *(names[i] for i in left_out)
+        )
     name_unnamed(header, [index for group in groups for index in group.values], notices)
     return groups
 
 
-def name_unnamed(header: Header, columns: list[int], notices: list[str]) -> None:
+def name_unnamed(header: Header, columns: list[int], notices: Notices) -> None:
     last_named = max((index for index, name in enumerate(header.names) if name), default=-1)
     for index in columns:
         if not header.names[index] and index < last_named:
             header.names[index] = f"column {index + 1}"
-            notices.append(f"column {index + 1} has no name, and goes by its number (--names)")
+            notices.add(
+                "unnamed_column",
+                f"column {index + 1} has no name, and goes by its number (--names)",
+            )
 
 
 def _column(header: Header, name: str, flag: str) -> int:
@@ -74,7 +82,7 @@ def _column(header: Header, name: str, flag: str) -> int:
         return header.names.index(name)
     if re.fullmatch("[0-9]{1,5}", name) and 1 <= int(name) <= len(header.names):
         return int(name) - 1
-    raise BadInput(f"{flag}: there is no column {name!r}: {suggestion(name, header.names)}")
+    raise OptionNeeded(f"{flag}: there is no column {name!r}: {suggestion(name, header.names)}")
 
 
 def _is_row_counter(header: Header, column: int) -> bool:
@@ -97,7 +105,7 @@ def _time_groups(header: Header, columns: list[int], options: ReadOptions) -> li
     named = [index for index in columns if words.names_time(header.names[index])]
     if found:
         if options.period is not None:
-            raise BadInput("has its own times, so --period does not apply. Leave it out.")
+            raise OptionNeeded("has its own times, so --period does not apply. Leave it out.")
         if found[0] in named:  # then a column such as "Batch start" does not begin a pair
             found = [
                 i for i in found if not header.names[i] or words.mentions_time(header.names[i])
@@ -115,7 +123,7 @@ def _time_groups(header: Header, columns: list[int], options: ReadOptions) -> li
     if counted:
         return _without_second_clocks([Group([index], counted=True) for index in counted])
     suspect = (named or columns)[0]
-    raise BadInput(
+    raise OptionNeeded(
         f"no column holds times ({header.names[suspect]!r} starts with "
         f"{''.join(header.cells(suspect)[:1])[:40]!r}). Give --time-column and --time-format, or "
         "--period if the rows are evenly spaced."
@@ -188,10 +196,10 @@ def _arrange_long(group: Group, header: Header, others: list[int], options: Read
     if not tags or not values:
         group.unit = None
         if options.tag_column is not None or options.value_column is not None:
-            raise BadInput("a long table needs both --tag-column and --value-column here.")
+            raise OptionNeeded("a long table needs both --tag-column and --value-column here.")
         return False
     if not group.time:
-        raise BadInput("a long table needs a time column, so --period does not apply.")
+        raise OptionNeeded("a long table needs a time column, so --period does not apply.")
     group.tag, group.values, group.qualities = tags[0], values, {values[0]: qualities}
     return True
 
@@ -206,9 +214,7 @@ def _holds_names(header: Header, column: int) -> bool:
     return len(cells) == len(header.sample) and not states
 
 
-def _attach_qualities(
-    group: Group, header: Header, options: ReadOptions, notices: list[str]
-) -> None:
+def _attach_qualities(group: Group, header: Header, options: ReadOptions, notices: Notices) -> None:
     names = header.names
     owners: dict[int, list[int]] = {}
     bare = []
@@ -225,7 +231,9 @@ def _attach_qualities(
     for index in bare:
         before = [tag for tag in tags if tag < index][-1:]
         if len(bare) == 1 and len(tags) > 1 and before != tags[:1]:
-            notices.append(f"{names[index]!r} is taken as the quality of every tag in its row")
+            notices.add(
+                "row_quality", f"{names[index]!r} is taken as the quality of every tag in its row"
+            )
             before = tags
         owners[index] = before or tags
     if tags:

@@ -5,27 +5,33 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.history.limits import check_size
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read.gathering import Series, Timeline
 from selfopt.history.read.numerals import count_words
 from selfopt.history.read.zones import may_be_repeated_hour, moment
-from selfopt.history.record import Floats, History, Integers
+from selfopt.history.record import Floats, History, Integers, Notices
 
 
 def merge(
-    every: Iterable[Series], options: ReadOptions, source: str, notices: list[str]
+    every: Iterable[Series], options: ReadOptions, source: str, told: Iterable[Notice]
 ) -> History:
+    notices = Notices(told)
     by_tag: dict[str, Series] = {}
     for series in every:
         if (first := by_tag.setdefault(series.tag, series)) is not series:
             _check_same(first, series)
-            notices.append(f"{series.tag!r} appears twice with the same values, and is read once")
+            notices.add(
+                "repeated_tag",
+                f"{series.tag!r} appears twice with the same values, and is read once",
+                series.tag,
+            )
     timelines = list(dict.fromkeys(series.timeline for series in by_tag.values()))
     times = _union([timeline.instants for timeline in timelines], len(by_tag))
     if not len(times):
-        raise BadInput("holds no rows of data. Check the export, or give --time-format.")
+        raise OptionNeeded("holds no rows of data. Check the export, or give --time-format.")
     offsets = _offsets(timelines, times)
     del timelines
     tags = options.tags or tuple(by_tag)
@@ -46,9 +52,16 @@ def merge(
             units[tag] = series.unit
     if repeats:
         kept = f"the {options.duplicates}" if options.duplicates else "the good value"
-        notices.append(f"rows that repeat a time: {repeats}; each time counts once, with {kept}")
+        notices.add(
+            "repeated_times",
+            f"rows that repeat a time: {repeats}; each time counts once, with {kept}",
+        )
     if empty := [tag for index, tag in enumerate(tags) if np.isnan(values[:, index]).all()]:
-        notices.append(f"no good value in {', '.join(map(repr, empty[:20]))} (--state reads words)")
+        notices.add(
+            "no_good_value",
+            f"no good value in {', '.join(map(repr, empty[:20]))} (--state reads words)",
+            *empty,
+        )
     return History(
         tags=tags,
         values=values,
@@ -66,7 +79,7 @@ def _check_same(first: Series, second: Series) -> None:
         np.array_equal(first.timeline.instants, second.timeline.instants)
         and np.array_equal(first.values, second.values, equal_nan=True)
     ):
-        raise BadInput(
+        raise OptionNeeded(
             f"two columns are named {first.tag!r} and their values differ. Rename one, or name "
             "every column with --names."
         )
@@ -94,7 +107,7 @@ def _offsets(timelines: list[Timeline], times: Integers) -> Integers | None:
     offsets = np.zeros(len(times), dtype=np.int64)
     for timeline in reversed(used):
         if timeline.offsets is None:
-            raise BadInput("some tags' times have an offset and others' none. Give --timezone.")
+            raise OptionNeeded("some tags' times have an offset and others' none. Give --timezone.")
         offsets[np.searchsorted(times, timeline.instants)] = timeline.offsets
     return offsets
 
@@ -135,7 +148,7 @@ def _conflict(series: Series, places: Integers) -> BadInput:
         clock += int(timeline.offsets[first]) * 1_000_000
     elif may_be_repeated_hour(clock):
         cause = "If daylight saving ended then, give --timezone, such as Europe/Oslo. Otherwise"
-    return BadInput(
+    return OptionNeeded(
         f"rows {timeline.rows[first]} and {timeline.rows[second]} repeat the time {moment(clock)} "
         f"with different values of {series.tag!r} ({values[first]:.15g} and "
         f"{values[second]:.15g}). {cause} choose with --duplicates first, last or mean."

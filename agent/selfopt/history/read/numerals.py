@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from selfopt.errors import BadInput
-from selfopt.history.options import ReadOptions
+from selfopt.core.notices import Notice
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read.sources.block import Cells, as_mask, distinct, matches
 from selfopt.history.read.vocabulary import STATES
-from selfopt.history.record import Floats, Integers, Mask
+from selfopt.history.record import Floats, Integers, Mask, Notices
 
 BLANK = "(blank)"
 OTHER_TEXT = "(other text)"
@@ -148,12 +148,12 @@ class NumberColumn:
 
 
 def settle_marks(
-    columns: Sequence[NumberColumn], stated: str | None, semicolons: bool, notices: list[str]
+    columns: Sequence[NumberColumn], stated: str | None, semicolons: bool, notices: Notices
 ) -> None:
     """Decide what 1,234 and 1.234 mean: by the option, else by their column, else by the file."""
     in_file = {mark for column in columns for mark in column.marks}
     if stated and in_file == {_OTHER[stated]}:
-        raise BadInput(
+        raise OptionNeeded(
             f"--decimal is {stated!r}, but the numbers are written with {_OTHER[stated]!r}. "
             "Leave the option out."
         )
@@ -166,7 +166,7 @@ def settle_marks(
             # A point is a decimal point, unless the column reads like 998; 999; 1.000.
             suspect = "," in column.example or (semicolons and column.has_bare_hundreds)
             if not shown and suspect:
-                raise BadInput(
+                raise OptionNeeded(
                     f"row {row}, {column.name!r}: {text} may be {whole} or a decimal fraction, and "
                     "no other number settles it. Give --decimal comma or --decimal point."
                 )
@@ -177,7 +177,7 @@ def settle_marks(
             elif not shown and semicolons:
                 told.setdefault("", f"row {row}: {text} is read as a fraction (--decimal)")
     if not stated:
-        notices.extend(told.values())
+        notices.extend(Notice("decimal_mark", text) for text in told.values())
 
 
 def apply_states(
@@ -186,7 +186,7 @@ def apply_states(
     codes: Integers,
     words: Sequence[str],
     options: ReadOptions,
-    notices: list[str],
+    notices: Notices,
 ) -> None:
     """Turn one tag's digital states into numbers, in place. Among numbers, "Off" is a status."""
     stated = {word.casefold(): number for word, number in options.states.items()}
@@ -199,7 +199,7 @@ def apply_states(
             if word not in stated:
                 used.append(f"{words[code]} as {known[word]:g}")
     if used:
-        notices.append(f"{name!r} holds states: read {', '.join(used)} (--state)")
+        notices.add("states", f"{name!r} holds states: read {', '.join(used)} (--state)", name)
 
 
 def reject(values: Floats, codes: Integers, bad: Mask, code: int) -> None:

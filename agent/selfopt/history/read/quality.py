@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from selfopt.errors import BadInput
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read.sources.block import STORED_NUMBER, Cells, distinct
 from selfopt.history.read.vocabulary import STATUS_WORDS, plain
-from selfopt.history.record import Integers, Mask
+from selfopt.history.record import Integers, Mask, Notices
 
 _GOOD = re.compile(r"(?i)good.*|ok|valid|normal|gut")
 _BAD = re.compile(
@@ -53,7 +52,7 @@ class QualityJudge:
     """Decides which labels are good, from all of a file's quality columns together."""
 
     def __init__(
-        self, columns: Sequence[LabelColumn], options: ReadOptions, notices: list[str]
+        self, columns: Sequence[LabelColumn], options: ReadOptions, notices: Notices
     ) -> None:
         self._stated = {_canonical(str(label)) for label in options.good_quality}
         self._notices = notices
@@ -77,12 +76,14 @@ class QualityJudge:
                 found += [(f"quality {label}", codes == used[label]) for label in bad]
         for name, labels in open_questions:
             if len(open_questions) == len(columns):
-                raise BadInput(
+                raise OptionNeeded(
                     f"{name!r} holds {', '.join(filter(None, labels[:8]))}, and vendors differ on "
                     "which is good (0 in IP.21, 192 in Ignition). Give --good-quality for each "
                     "good one."
                 )
-            self._notices.append(f"{name!r} is left out in favour of another quality column")
+            self._notices.add(
+                "quality_left_out", f"{name!r} is left out in favour of another quality column"
+            )
         return found
 
     def _is_good(self, label: str, name: str, used: list[str]) -> bool | None:
@@ -103,7 +104,7 @@ class QualityJudge:
             good, meaning = 0 <= code < _UA_UNCERTAIN, "0 is good"
         else:
             return None
-        self._notices.append(f"quality codes: {meaning} (--good-quality)")
+        self._notices.add("quality_codes", f"quality codes: {meaning} (--good-quality)")
         return good
 
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
 from selfopt.history.read.gathering import Gatherer
 from selfopt.history.read.header import Header, clean_label, find_header
@@ -29,7 +29,7 @@ from selfopt.history.read.quality import QualityJudge
 from selfopt.history.read.sources.block import Block, as_mask, as_text, filled, matches
 from selfopt.history.read.sources.opening import read_blocks
 from selfopt.history.read.stamps import settle_dates
-from selfopt.history.record import History, Table
+from selfopt.history.record import History, Notices, Table
 
 HEAD_ROWS = 600  # the layout is judged from these
 
@@ -41,7 +41,7 @@ def read_history(path: Path | str, options: ReadOptions | None = None) -> Histor
     names the option that settles it. The file is never changed.
     """
     options = options or ReadOptions()
-    notices: list[str] = []
+    notices = Notices()
     with _naming(path):
         header, blocks = _open_table(Path(path), options, notices)
         groups = find_groups(header, options, notices)
@@ -73,7 +73,7 @@ def read_table(path: Path | str, options: ReadOptions | None = None) -> Table:
     Every row stays, in order, with NaN for blanks and words. Options about time have no effect.
     """
     options = options or ReadOptions()
-    notices: list[str] = []
+    notices = Notices()
     with _naming(path):
         header, blocks = _open_table(Path(path), options, notices)
         names = header.names
@@ -81,7 +81,7 @@ def read_table(path: Path | str, options: ReadOptions | None = None) -> Table:
         _check_tags(options, names)
         tags = options.tags or tuple(filter(None, names))
         if twice := [name for name, n in Counter(names).items() if n > 1 and name in tags]:
-            raise BadInput(f"two columns are named {twice[0]!r}. Rename one, or give --names.")
+            raise OptionNeeded(f"two columns are named {twice[0]!r}. Rename one, or give --names.")
         columns = {names.index(tag): NumberColumn(tag) for tag in tags}
         rows = []
         for block in _data_blocks(blocks, header, [], notices):
@@ -114,13 +114,13 @@ def _naming(path: Path | str) -> Iterator[None]:
     try:
         yield
     except BadInput as error:
-        raise BadInput(f"{path}: {error}") from error.__cause__
+        raise type(error)(f"{path}: {error}") from error.__cause__
     except OSError as error:
         raise BadInput(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
 
 
 def _open_table(
-    path: Path, options: ReadOptions, notices: list[str]
+    path: Path, options: ReadOptions, notices: Notices
 ) -> tuple[Header, Iterator[Block]]:
     blocks = read_blocks(path, options, notices)
     first: list[Block] = []
@@ -140,7 +140,7 @@ def _open_table(
     header = find_header(numbers, rows, options, notices)
     header.semicolons = first[0].separator == ";"
     if first[0].separator == " " and header.names[-1] and not header.cells(width - 1):
-        raise BadInput(
+        raise OptionNeeded(
             "has more names than columns, so some names hold spaces. Put those in quotes, or give "
             "--names."
         )
@@ -153,7 +153,7 @@ def _drained(blocks: list[Block]) -> Iterator[Block]:
 
 
 def _data_blocks(
-    blocks: Iterator[Block], header: Header, timed: list[int], notices: list[str]
+    blocks: Iterator[Block], header: Header, timed: list[int], notices: Notices
 ) -> Iterator[Block]:
     """The rows below the header, without comments and repeats of the header."""
     known = {index for index, name in enumerate(header.names) if name or header.cells(index)}
@@ -165,7 +165,7 @@ def _data_blocks(
         for index, cells in enumerate(block.columns):
             if (index > last or index not in known) and (used := filled(cells)).any():
                 place = int(used.argmax())
-                raise BadInput(
+                raise OptionNeeded(
                     f"row {block.rows[place]} has {str(cells[place])[:40]!r} in column "
                     f"{index + 1}, which has no name. Name it or give --names; if a value holds "
                     "the separator, put it in quotes or give --separator."
@@ -199,14 +199,14 @@ def _trimmed(cells: list[str]) -> tuple[str, ...]:
     return tuple(cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)])
 
 
-def _note_left_out(rows: dict[int, str], notices: list[str]) -> None:
+def _note_left_out(rows: dict[int, str], notices: Notices) -> None:
     if rows:
         listed = ", ".join(f"{row} ({rows[row][:30]!r})" for row in sorted(rows)[:5])
         more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-        notices.append(f"row {listed}{more}: no data or no time, and left out")
+        notices.add("rows_left_out", f"row {listed}{more}: no data or no time, and left out")
 
 
 def _check_tags(options: ReadOptions, names: list[str]) -> None:
     for tag in options.tags:
         if tag not in names:
-            raise BadInput(f"--tag: there is no {tag!r}: {suggestion(tag, names)}")
+            raise OptionNeeded(f"--tag: there is no {tag!r}: {suggestion(tag, names)}")

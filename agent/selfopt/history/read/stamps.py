@@ -9,10 +9,9 @@ from datetime import date, datetime, timedelta
 import numpy as np
 import pyarrow.compute as pc
 
-from selfopt.errors import BadInput
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read.sources.block import Cells, as_mask, as_text, distinct
-from selfopt.history.record import MICROSECONDS, Integers, Mask
+from selfopt.history.record import MICROSECONDS, Integers, Mask, Notices
 
 DAY = 86400 * MICROSECONDS
 NO_OFFSET = np.iinfo(np.int32).min
@@ -161,7 +160,7 @@ def _strptime(text: str, pattern: str) -> tuple[int, int, int]:
     return 1, clock, NO_OFFSET if offset is None else int(offset.total_seconds())
 
 
-def settle_dates(dates: dict[str, int], options: ReadOptions, notices: list[str]) -> dict[str, int]:
+def settle_dates(dates: dict[str, int], options: ReadOptions, notices: Notices) -> dict[str, int]:
     """Days since 1970 for each spelling of a date. `dates` gives the row of each."""
     days: dict[str, int | None] = {}
     open_dates = []
@@ -175,7 +174,9 @@ def settle_dates(dates: dict[str, int], options: ReadOptions, notices: list[str]
         days |= {text: _day(re.findall(r"\d+", text), order) for text in open_dates}
     if wrong := [text for text, day in days.items() if day is None]:
         text = min(wrong, key=dates.__getitem__)
-        raise BadInput(f"row {dates[text]}: {text} is no date. Correct it, or give --date-order.")
+        raise OptionNeeded(
+            f"row {dates[text]}: {text} is no date. Correct it, or give --date-order."
+        )
     return {text: day for text, day in days.items() if day is not None}
 
 
@@ -200,7 +201,7 @@ def _day(fields: list[str], order: str) -> int | None:
     return (found - EPOCH.date()).days if len(year) > 1 and 1 < found.year < 9999 else None
 
 
-def _find_order(texts: list[str], rows: dict[str, int], notices: list[str]) -> str:
+def _find_order(texts: list[str], rows: dict[str, int], notices: Notices) -> str:
     fields = [re.findall(r"\d+", text) for text in texts]
     first = texts[0]
     orders = ["dmy", "mdy"]
@@ -217,10 +218,12 @@ def _find_order(texts: list[str], rows: dict[str, int], notices: list[str]) -> s
     if possible == ["dmy", "mdy"] and "." in first:
         possible = ["dmy"]  # no country writes the month first with points
     if len({tuple(readings[order]) for order in possible}) > 1:
-        raise BadInput(
+        raise OptionNeeded(
             f"row {rows[first]}: {first} is ambiguous, and no other date shows the order of day "
             f"and month. Give {' or '.join(f'--date-order {order}' for order in possible)}."
         )
     meant = EPOCH.date() + timedelta(days=readings[possible[0]][0] or 0)
-    notices.append(f"dates such as {first} are read as {meant} (--date-order {possible[0]})")
+    notices.add(
+        "date_order", f"dates such as {first} are read as {meant} (--date-order {possible[0]})"
+    )
     return possible[0]

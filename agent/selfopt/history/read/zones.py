@@ -5,8 +5,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from selfopt.errors import BadInput
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read.stamps import DAY, EPOCH, NO_OFFSET, Stamps
 from selfopt.history.record import MICROSECONDS, Integers
 
@@ -29,7 +28,7 @@ def to_instants(
             _refuse_clock_set_back(clock, rows)
             return clock, None
         if bare.any():
-            raise BadInput(
+            raise OptionNeeded(
                 f"row {rows[bare][0]} has a time without an offset and row {rows[~bare][0]} one "
                 "with. Give --timezone for those without."
             )
@@ -59,7 +58,7 @@ def _refuse_clock_set_back(clock: Integers, rows: Integers) -> None:
         return  # in order, or in no order at all
     for place in back:
         if -steps[place] <= HOUR and may_be_repeated_hour(clock[place + 1]):
-            raise BadInput(
+            raise OptionNeeded(
                 f"row {rows[place + 1]}: the time goes back from {moment(clock[place])} to "
                 f"{moment(clock[place + 1])}, as when daylight saving ends and an hour repeats. "
                 "Give --timezone, such as Europe/Oslo; or UTC if the clock never changes."
@@ -78,7 +77,7 @@ def _local_offsets(clock: Integers, rows: Integers, zone: ZoneInfo, choice: str 
         for fold in (0, 1)
     )
     if len(skipped := np.flatnonzero(first < second)):
-        raise BadInput(
+        raise OptionNeeded(
             f"row {rows[skipped[0]]}: clocks in {zone.key} never showed "
             f"{moment(clock[skipped[0]])}; they went forward. Check --timezone."
         )
@@ -88,7 +87,7 @@ def _local_offsets(clock: Integers, rows: Integers, zone: ZoneInfo, choice: str 
         night = twice[clock[twice] // DAY == day][::direction]
         later = _second_pass(clock[night], clock, choice)
         if later is None:
-            raise BadInput(
+            raise OptionNeeded(
                 f"row {rows[night[0]]}: {moment(clock[night[0]])} happened twice in {zone.key}, "
                 "and the order of the rows does not show which is meant. Give --repeated-hour "
                 "first or --repeated-hour second."

@@ -4,7 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
-from selfopt.errors import BadInput
+from selfopt.history.options import OptionNeeded
+from selfopt.history.record import Notices
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -15,7 +16,7 @@ _MARKS = {
 }
 
 
-def find_encoding(path: Path, stated: str | None, notices: list[str]) -> str:
+def find_encoding(path: Path, stated: str | None, notices: Notices) -> str:
     """An encoding in which the whole file decodes, but for a last character that is cut short."""
     with path.open("rb") as file:
         start = file.read(4096)
@@ -25,12 +26,13 @@ def find_encoding(path: Path, stated: str | None, notices: list[str]) -> str:
     # UTF-8 with a damaged byte would also decode as Windows-1252, with every accent garbled.
     is_utf8 = re.search(rb"[\xc2\xc3][\xa0-\xbf]", start)
     if known is None and not is_utf8 and _decodes(path, "cp1252"):
-        notices.append(
+        notices.add(
+            "encoding",
             "the text is not Unicode and is read as Windows-1252; if names look wrong, "
-            "give --encoding"
+            "give --encoding",
         )
         return "cp1252"
-    raise BadInput(
+    raise OptionNeeded(
         f"not valid {known or 'UTF-8'} text throughout. If it is a table, give its "
         "--encoding (such as cp1251 or shift_jis) or save it as UTF-8."
     )

@@ -9,6 +9,7 @@ from selfopt.history.limits import MAX_BYTES, check_size, too_large
 from selfopt.history.options import ReadOptions
 from selfopt.history.read.sources.block import Block
 from selfopt.history.read.sources.text import text_blocks
+from selfopt.history.record import Notices
 
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected workbook. Save it as xlsx or CSV.",
@@ -17,7 +18,7 @@ _UNREADABLE = {
 }
 
 
-def read_blocks(path: Path, options: ReadOptions, notices: list[str]) -> Iterator[Block]:
+def read_blocks(path: Path, options: ReadOptions, notices: Notices) -> Iterator[Block]:
     """The file's rows that are not blank."""
     about = path.stat()
     if not stat.S_ISREG(about.st_mode):

@@ -14,19 +14,20 @@ import pyarrow.compute as pc
 
 from selfopt.errors import BadInput
 from selfopt.history.limits import MAX_LINE_CHARACTERS, check_size, too_large
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read.numerals import is_number
 from selfopt.history.read.sources.block import Block, Cells, from_rows
 from selfopt.history.read.sources.decoding import find_encoding
 from selfopt.history.read.sources.whitespace import split_at_whitespace
 from selfopt.history.read.stamps import is_stamp
+from selfopt.history.record import Notices
 
 BLOCK_CHARACTERS = 8_000_000
 WHITESPACE = " "
 SAMPLE_CHARACTERS = 200_000  # the separator is judged from these
 
 
-def text_blocks(path: Path, options: ReadOptions, notices: list[str]) -> Iterator[Block]:
+def text_blocks(path: Path, options: ReadOptions, notices: Notices) -> Iterator[Block]:
     with path.open(encoding="latin-1") as file:
         if re.match(r"(?i)\W{0,6}<(\?xml|!doctype|html|table)", file.read(100)):
             raise BadInput("this is HTML or XML, not a table. Save it as CSV or xlsx.")
@@ -76,7 +77,7 @@ def _split_line(line: str, separator: str) -> list[str]:
 class _Splitter:
     """Splits lines with Arrow, or with the csv module where there are quotes."""
 
-    def __init__(self, file: TextIO, start: str, separator: str, notices: list[str]) -> None:
+    def __init__(self, file: TextIO, start: str, separator: str, notices: Notices) -> None:
         self._file, self._start, self._separator, self._notices = file, start, separator, notices
         self._lines_read = 0
         self._previous_length = 0
@@ -107,7 +108,9 @@ class _Splitter:
         before_last = int(lengths[-2]) if len(lengths) > 1 else self._previous_length
         self._previous_length = int(lengths[-1])
         if len(more) < BLOCK_CHARACTERS and _is_cut(last, lengths[-1], before_last):
-            self._notices.append(f"row {rows[-1]} is cut short and left out: {last[:60]!r}")
+            self._notices.add(
+                "rows_left_out", f"row {rows[-1]} is cut short and left out: {last[:60]!r}"
+            )
             rows, cells, lengths = rows[:-1], cells[:-1], lengths[:-1]
         block = from_rows(rows, cells)
         self._check_lengths(block, lengths[np.searchsorted(rows, block.rows)])
@@ -153,11 +156,13 @@ class _Splitter:
                 f"row {block.rows[position]} has {lengths[position]} cells and most have {width}"
             )
             if self._separator == WHITESPACE:
-                raise BadInput(
+                raise OptionNeeded(
                     f"{fault}; spaces do not show which are absent. Write NaN for a missing "
                     "value, or give --separator."
                 )
-            self._notices.append(f"{fault}; the last cells of short rows count as missing")
+            self._notices.add(
+                "short_rows", f"{fault}; the last cells of short rows count as missing"
+            )
             self._told_of_short_rows = True
             return
 

@@ -15,14 +15,15 @@ import openpyxl
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
 from selfopt.history import limits
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read.numerals import is_number
 from selfopt.history.read.sources.block import BLOCK_CELLS, STORED_NUMBER, Block, from_rows
+from selfopt.history.record import Notices
 
 MAX_SHEET_ROWS = 1_048_576
 
 
-def workbook_blocks(path: Path, options: ReadOptions, notices: list[str]) -> Iterator[Block]:
+def workbook_blocks(path: Path, options: ReadOptions, notices: Notices) -> Iterator[Block]:
     try:
         with ExitStack() as stack:
             # openpyxl warns of every style and extension that it does not keep.
@@ -79,21 +80,23 @@ def _inspect_archive(path: Path) -> bool:
     return False
 
 
-def _choose_sheet(book: Any, name: str | None, notices: list[str]) -> Any:
+def _choose_sheet(book: Any, name: str | None, notices: Notices) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if name is not None:
         if name not in sheets:
-            raise BadInput(f"--sheet: there is no sheet {name!r}: {suggestion(name, sheets)}")
+            raise OptionNeeded(f"--sheet: there is no sheet {name!r}: {suggestion(name, sheets)}")
         return sheets[name]
     tables = [title for title, sheet in sheets.items() if _holds_table(sheet)]
     tables = [title for title in tables if sheets[title].sheet_state == "visible"] or tables
     if len(tables) > 1:
-        raise BadInput(
+        raise OptionNeeded(
             f"the sheets {', '.join(map(repr, tables))} all hold numbers. Choose one with --sheet."
         )
     chosen = tables[0] if tables else next(iter(sheets))
     if others := [title for title in sheets if title != chosen]:
-        notices.append(f"read the sheet {chosen!r}, not {', '.join(map(repr, others))} (--sheet)")
+        notices.add(
+            "sheet", f"read the sheet {chosen!r}, not {', '.join(map(repr, others))} (--sheet)"
+        )
     return sheets[chosen]
 
 
