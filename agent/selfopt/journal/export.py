@@ -4,11 +4,21 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 
+from pydantic import BaseModel
+
+from selfopt.control.settings import MeasurementSettings
 from selfopt.journal.reader import JournalReader
 
 Table = tuple[list[str], Iterable[Sequence[object]]]
 # Replay knows an exported table of cycles by these.
 FIRST_CYCLE_COLUMNS = ("utc", "cycle", "time", "mode")
+
+
+class _Tags(BaseModel, defer_build=True):
+    """No more of a recorded strategy than an export needs, so that any old one will do."""
+
+    measurements: dict[str, MeasurementSettings]
+    setpoints: dict[str, object]
 
 
 def _utc(wall: float) -> str:
@@ -17,9 +27,9 @@ def _utc(wall: float) -> str:
 
 def cycles_table(journal: JournalReader) -> Table:
     """A row per cycle, with the columns of every configuration that the journal has seen."""
-    spans = journal.spans()
-    measurements = dict.fromkeys(name for span in spans for name in span.strategy["measurements"])
-    setpoints = dict.fromkeys(name for span in spans for name in span.strategy["setpoints"])
+    tags = {span.id: _Tags.model_validate_json(span.strategy_json) for span in journal.spans()}
+    measurements = dict.fromkeys(name for known in tags.values() for name in known.measurements)
+    setpoints = dict.fromkeys(name for known in tags.values() for name in known.setpoints)
     header = [*FIRST_CYCLE_COLUMNS, "reason", "fallback", "region", "cost"]
     header += [column for name in measurements for column in (name, f"{name} quality")]
     parts = ("setpoint", "c", "advice", "write", "result")
@@ -36,13 +46,16 @@ def cycles_table(journal: JournalReader) -> Table:
                 write = next(writes, None)
             detail, values = cycle.detail, cycle.values()
             row: list[object] = [_utc(cycle.wall), cycle.id, cycle.time, cycle.mode, cycle.reason]
-            row += [detail.get(key) for key in ("fallback", "region", "cost")]
+            row += [detail.get("fallback"), detail.get("region"), detail.get("cost")]
             for name in measurements:
-                value = values.get(cycle.span.strategy["measurements"].get(name, {}).get("node"))
+                tag = tags[cycle.span.id].measurements.get(name)
+                value = values.get(tag.node) if tag else None
                 quality = None if value is None else detail.get("bad", {}).get(name, "good")
                 row += [value if value is not None and math.isfinite(value) else None, quality]
+            moves, advice = detail.get("moves"), detail.get("advice")
+            by_setpoint = (detail.get("setpoints"), detail.get("c"), advice, moves)
             for name in setpoints:
-                row += [detail.get(k, {}).get(name) for k in ("setpoints", "c", "advice", "moves")]
+                row += [part.get(name) if part else None for part in by_setpoint]
                 row.append(results.get(name))
             yield [*row, cycle.span.configuration_hash, cycle.span.design_hash]
 

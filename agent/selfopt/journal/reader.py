@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
@@ -27,7 +27,7 @@ class Span:
     shed_for: str
     configuration_hash: str
     design_hash: str
-    strategy: dict[str, Any]
+    strategy_json: str
     design_json: str
     nodes: list[str]
     data_types: dict[str, str]
@@ -62,9 +62,7 @@ class RecordedCycle:
     mode: str
     reason: str
     packed: bytes | None
-    # By node: status, stamps. By name: bad, c, setpoints, moves, advice. Texts: fault, standby,
-    # fallback, region, shed_for. And unsent, solved, beat, active, cost. Empty parts are absent.
-    detail: dict[str, Any]
+    detail: schema.Detail
 
     def values(self) -> dict[str, float]:
         """Each node's value as read, whatever its quality."""
@@ -106,8 +104,8 @@ class JournalReader:
             ).fetchone()
             if row is None:
                 raise sqlite3.DatabaseError("the settings of some cycles are missing")
-            *plain, strategy, design, nodes, types = row
-            fields = (*plain, json.loads(strategy), design, json.loads(nodes), json.loads(types))
+            *plain, nodes, types = row
+            fields = (*plain, json.loads(nodes), json.loads(types))
             self._spans[span_id] = Span(*fields)
         return self._spans[span_id]
 

@@ -38,4 +38,4 @@ def recall_past(journal: JournalReader, controller: Controller, before: int) -> 
 def standing_shed(journal: JournalReader) -> str:
     """The reason for a shed that the operator had not yet answered when the last run ended."""
     last = journal.cycle(journal.extent()[1])
-    return "" if last is None else str(last.detail.get("shed_for", ""))
+    return "" if last is None else last.detail.get("shed_for", "")

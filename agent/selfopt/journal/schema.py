@@ -3,7 +3,11 @@
 import json
 import sqlite3
 import struct
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, TypedDict
+
+from pydantic import ValidationError
 
 from selfopt.errors import BadInput
 from selfopt.files.text import SQLITE_HEADER
@@ -11,7 +15,13 @@ from selfopt.files.text import SQLITE_HEADER
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"SOPT")
 # What reading a damaged journal raises.
-SIGNS_OF_DAMAGE = (sqlite3.Error, json.JSONDecodeError, UnicodeDecodeError, struct.error)
+SIGNS_OF_DAMAGE = (
+    sqlite3.Error,
+    json.JSONDecodeError,
+    UnicodeDecodeError,
+    struct.error,
+    ValidationError,
+)
 
 # `wall` is seconds since 1970. `time` is the control step's: the plant's clock, or a steady one.
 TABLES = f"""
@@ -65,6 +75,30 @@ PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
+
+
+class Detail(TypedDict, total=False):
+    """The JSON in `cycles.detail`. Empty parts are left out, so a new part needs no migration."""
+
+    # What the step was given: the fields of `Sample`, and by node those of `Reading`.
+    fault: str
+    standby: str
+    unsent: bool
+    solved: Mapping[str, Any]
+    status: Mapping[str, str]
+    stamps: Mapping[str, float | None]
+    # What it decided. The mappings are by measurement or by setpoint.
+    bad: Mapping[str, str]
+    c: Mapping[str, float]
+    setpoints: Mapping[str, float]
+    moves: Mapping[str, float]
+    advice: Mapping[str, float]
+    fallback: str
+    region: str
+    shed_for: str
+    beat: float
+    active: bool
+    cost: float
 
 
 def is_sqlite(path: Path) -> bool:

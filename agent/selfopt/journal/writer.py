@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from selfopt.control.law import Event
 from selfopt.control.modes import ModeState
@@ -154,9 +154,9 @@ class Journal:
         assert span is not None
         return span
 
-    def _describe(self, sample: Sample, decision: Decision) -> tuple[bytes | None, dict[str, Any]]:
+    def _describe(self, sample: Sample, decision: Decision) -> tuple[bytes | None, schema.Detail]:
         proposal, readings = decision.proposal, sample.readings
-        detail: dict[str, Any] = {
+        detail: schema.Detail = {
             "fault": sample.fault,
             "standby": sample.standby,
             "unsent": sample.unsent,
@@ -167,7 +167,8 @@ class Journal:
                 for name, loop in decision.loops.items()
                 if loop.setpoint is not None
             },
-            "moves" if decision.moves else "advice": decision.advice,
+            "moves": decision.moves,
+            "advice": {} if decision.moves else decision.advice,
             "fallback": proposal.fallback,
             "region": proposal.region,
         }
@@ -178,9 +179,10 @@ class Journal:
             if any(faults):
                 detail["status"] = {n: f for n, f in zip(self._nodes, faults, strict=True) if f}
             detail["stamps"] = {node: readings[node].stamp for node in self._stamped}
-        detail = {key: part for key, part in detail.items() if part}
+        kept = {key: part for key, part in detail.items() if part}
         optional = {"solved": sample.solved, "beat": decision.beat, "active": decision.active}
-        return packed, detail | {key: part for key, part in optional.items() if part is not None}
+        kept |= {key: part for key, part in optional.items() if part is not None}
+        return packed, cast(schema.Detail, kept)
 
     def _intents(self, decision: Decision) -> Iterator[tuple[object, ...]]:
         file = self._setup.file

@@ -60,7 +60,7 @@ def _reproduce(setup: Setup, journal: JournalReader, path: Path) -> Replay:
 
 
 def _recorded_controller(setup: Setup, span: Span, path: Path) -> Controller:
-    strategy = validate(span.strategy, Strategy, setup.path)
+    strategy = validate(parse_json(span.strategy_json, path), Strategy, setup.path)
     if absent := [node for _, node in strategy.named_nodes() if node not in span.nodes]:
         raise damaged(path, f"its settings name {absent[0]}, which it has not recorded")
     model, own = (file.isope and file.isope.model for file in (strategy, setup.file))

@@ -5,54 +5,45 @@ from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from typing import Any, cast
 
-from asyncua import ua
-from asyncua.common.node import Node
+from asyncua import Node, Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
-from asyncua.server.address_space import AttributeService
-from asyncua.server.server import Server
-from asyncua.ua.attribute_ids import AttributeIds
-from asyncua.ua.object_ids import ObjectIds
-from asyncua.ua.status_codes import StatusCodes
 
 from selfopt_sim.dcs import Change, Dcs
 from selfopt_sim.errors import BadInput
 from selfopt_sim.faults import Fault
 from selfopt_sim.opcua import NAMESPACE
+from selfopt_sim.opcua.internals import ReadWriteService, add_nodes
 from selfopt_sim.opcua.node_ids import node_id
 from selfopt_sim.tags import TagInfo
 
-_VALUE = AttributeIds.Value
+_VALUE = ua.AttributeIds.Value
 _SERVER_ITSELF = User(role=UserRole.Admin)
 _STRING, _DOUBLE, _BOOLEAN = ua.VariantType.String, ua.VariantType.Double, ua.VariantType.Boolean
 
 
 def _status(name: str) -> ua.StatusCode:
-    return ua.StatusCode(getattr(StatusCodes, name or "Good"))
+    return ua.StatusCode(getattr(ua.StatusCodes, name or "Good"))
 
 
-class TagService(AttributeService):
+class TagService(ReadWriteService):
     """Answers a whole request without yielding, so no client sees half a step."""
 
     def __init__(self, server: Server, dcs: Dcs, namespace: int) -> None:
-        super().__init__(server.iserver.aspace)
+        super().__init__(server)
         self._dcs = dcs
         self._names = {node_id(name, namespace): name for name in dcs.tags}
         self._types = {name: ua.VariantType[tag.data_type] for name, tag in dcs.tags.items()}
-        self._subscribers = {
-            name: self._aspace[node].attributes[_VALUE].datachange_callbacks
-            for node, name in self._names.items()
-        }
+        self._subscribers = {name: self.subscribers(node) for node, name in self._names.items()}
         for node in self._names:
             # A new subscription takes its first value from the node, past this service.
-            server.iserver.set_attribute_value_callback(node, self._first_value)
+            server.set_attribute_value_callback(node, self._first_value)
 
     def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
         items = params.NodesToRead
         names = [self._names.get(i.NodeId) if i.AttributeId == _VALUE else None for i in items]
         values = iter(self._values([name for name in names if name], params.TimestampsToReturn))
-        stored = self._aspace.read_attribute_value
         return [
-            next(values) if name else stored(item.NodeId, item.AttributeId)
+            next(values) if name else self.stored(item.NodeId, item.AttributeId)
             for item, name in zip(items, names, strict=True)
         ]
 
@@ -74,7 +65,7 @@ class TagService(AttributeService):
 
     def _write(self, item: ua.WriteValue) -> str:
         name = self._names.get(item.NodeId)
-        if name is None and item.NodeId not in self._aspace:
+        if name is None and not self.exists(item.NodeId):
             return "BadNodeIdUnknown"
         if name is None or item.AttributeId != _VALUE or not self._dcs.tags[name].writable:
             return "BadNotWritable"
@@ -89,7 +80,7 @@ class TagService(AttributeService):
             logging.getLogger(__name__).exception("the write to %s failed", name)
             return "BadInternalError"
 
-    def _first_value(self, node: ua.NodeId, _: AttributeIds) -> ua.DataValue:
+    def _first_value(self, node: ua.NodeId, _: ua.AttributeIds) -> ua.DataValue:
         return self._values([self._names[node]])[0]
 
     def _values(
@@ -120,17 +111,14 @@ async def publish(server: Server, dcs: Dcs) -> TagService:
                     node_id("/" + "/".join(path), namespace),
                     ua.QualifiedName(path[-1], namespace),
                 )
-        nodes = _nodes_of(tag, folders[tag.folder].nodeid, namespace)
-        for result in await server.iserver.isession.add_nodes(list(nodes)):
-            result.StatusCode.check()
-    service = server.iserver.attribute_service = TagService(server, dcs, namespace)
+        await add_nodes(server, _nodes_of(tag, folders[tag.folder].nodeid, namespace))
     await _add_operator_methods(server, dcs, namespace)
-    return service
+    return TagService(server, dcs, namespace)
 
 
 def _nodes_of(tag: TagInfo, folder: ua.NodeId, namespace: int) -> Iterable[ua.AddNodesItem]:
     """The variable, and the properties in which clients look for its range and unit."""
-    ids, node = ObjectIds, node_id(tag.name, namespace)
+    ids, node = ua.ObjectIds, node_id(tag.name, namespace)
     kind = ids.BaseAnalogType if tag.unit else ids.BaseDataVariableType
     yield _variable(
         node,
@@ -166,10 +154,12 @@ def _variable(
     writable: bool = False,
 ) -> ua.AddNodesItem:
     access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask if writable else 0)
-    is_property = definition == ObjectIds.PropertyType
+    is_property = definition == ua.ObjectIds.PropertyType
     return ua.AddNodesItem(
         ParentNodeId=parent,
-        ReferenceTypeId=node_id(ObjectIds.HasProperty if is_property else ObjectIds.Organizes),
+        ReferenceTypeId=node_id(
+            ua.ObjectIds.HasProperty if is_property else ua.ObjectIds.Organizes
+        ),
         RequestedNewNodeId=node,
         BrowseName=name,
         NodeClass=ua.NodeClass.Variable,
@@ -178,7 +168,7 @@ def _variable(
             DisplayName=ua.LocalizedText(name.Name),
             Description=ua.LocalizedText(description),
             Value=ua.Variant(value),
-            DataType=node_id(getattr(ObjectIds, data_type)),
+            DataType=node_id(getattr(ua.ObjectIds, data_type)),
             ValueRank=ua.ValueRank.Scalar,
             ArrayDimensions=cast(Any, None),  # a scalar has none, not an empty list
             AccessLevel=access,

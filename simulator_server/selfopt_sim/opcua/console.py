@@ -8,10 +8,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
-from asyncua import ua
-from asyncua.client.client import Client
+from asyncua import Client, ua
 from asyncua.crypto import security_policies, uacrypto
-from asyncua.ua.uaerrors._base import UaError
 
 from selfopt_sim.errors import BadInput, SimulatorError
 from selfopt_sim.opcua import NAMESPACE, credentials
@@ -74,14 +72,14 @@ async def open_console(connection: Connection) -> AsyncIterator[Console]:
                 raise BadInput(f"{endpoint} is not a selfopt simulator; nothing was written.")
             yield Console(client, namespaces.index(NAMESPACE))
         finally:
-            with suppress(OSError, UaError):
+            with suppress(OSError, ua.UaError):
                 await client.disconnect()
     except OSError as error:
         raise SimulatorError(
             f"no simulator answers at {endpoint}. Start one with `selfopt-sim serve`, or check "
             "--port or --endpoint."
         ) from error
-    except UaError as error:
+    except ua.UaError as error:
         raise SimulatorError(
             f"{endpoint} refused: {error}. Check that it trusts --certificate, and the login."
         ) from error

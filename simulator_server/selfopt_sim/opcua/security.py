@@ -2,26 +2,22 @@
 
 import hashlib
 import hmac
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from asyncua import ua
+from asyncua import Server, ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.crypto.validator import CertificateValidator
-from asyncua.server.internal_server import InternalServer
-from asyncua.server.internal_session import InternalSession
-from asyncua.server.server import Server
 from asyncua.server.user_managers import UserManager
-from asyncua.ua.status_codes import StatusCodes
 
 from selfopt_sim.errors import BadInput
 from selfopt_sim.opcua import APPLICATION_URI
 from selfopt_sim.opcua.credentials import Identity, certificates_in, der, in_date, load_certificate
-from selfopt_sim.opcua.node_ids import node_id
+from selfopt_sim.opcua.internals import GuardedServer
 from selfopt_sim.text import unknown
 
 POLICIES = {
@@ -29,7 +25,6 @@ POLICIES = {
     "Aes128Sha256RsaOaep": ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
     "Aes256Sha256RsaPss": ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
 }
-_NOBODY = User(role=UserRole.Anonymous)
 
 
 @dataclass(frozen=True)
@@ -69,7 +64,7 @@ class _Logins(UserManager):
 
     def get_user(
         self,
-        iserver: InternalServer,
+        iserver: object,
         username: str | None = None,
         password: str | None = None,
         certificate: Any = None,
@@ -89,48 +84,27 @@ class _Logins(UserManager):
         return User(UserRole.User, username) if admitted else None
 
 
-class _Session(InternalSession):
-    security: Security | None = None
-
-    def activate_session(
-        self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
-    ) -> ua.ActivateSessionResult:
-        """Checks the certificate that secures the channel, not the one that the client names."""
-        if self.security:
-            # asyncua opens unsecured channels for discovery, and would allow sessions on them.
-            if not peer_certificate:
-                raise ServiceError(StatusCodes.BadSecurityPolicyRejected)
-            trusted = self.security.trusted
-            if trusted is not None and not _is_among(peer_certificate, trusted):
-                raise ServiceError(StatusCodes.BadCertificateUntrusted)
-            token = params.UserIdentityToken
-            if isinstance(token, ua.UserNameIdentityToken) and not token.UserName:
-                # Without a name it would pass for a login by the channel's certificate.
-                raise ServiceError(StatusCodes.BadIdentityTokenInvalid)
-        return super().activate_session(params, peer_certificate)
-
-
-class _GuardedServer(InternalServer):
-    def __init__(self, security: Security | None) -> None:
-        super().__init__(_Logins(security))
-        self._security = security
-
-    def create_session(
-        self, name: str, user: User = _NOBODY, external: bool = False
-    ) -> InternalSession:
-        session = _Session(self, self.aspace, self.subscription_service, name, user, external)
-        session.security = self._security
-        return session
-
-    def register_external_session(self, session: InternalSession) -> None:
-        # asyncua counts its tokens up from 1000, and a token is enough to join a session.
-        session.auth_token = node_id(secrets.token_bytes(32))
-        super().register_external_session(session)
+def _admit(
+    security: Security | None, params: ua.ActivateSessionParameters, certificate: bytes | None
+) -> None:
+    """Checks the certificate that secures the channel, not the one that the client names."""
+    if security is None:
+        return
+    # asyncua opens unsecured channels for discovery, and would allow sessions on them.
+    if not certificate:
+        raise ServiceError(ua.StatusCodes.BadSecurityPolicyRejected)
+    if security.trusted is not None and not _is_among(certificate, security.trusted):
+        raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
+    token = params.UserIdentityToken
+    if isinstance(token, ua.UserNameIdentityToken) and not token.UserName:
+        # Without a name it would pass for a login by the channel's certificate.
+        raise ServiceError(ua.StatusCodes.BadIdentityTokenInvalid)
 
 
 async def new_server(security: Security | None) -> Server:
     """A server with the standard address space that admits clients as `security` says."""
-    server = Server(_GuardedServer(security))
+    identity = security.identity if security else None
+    server = Server(GuardedServer(_Logins(security), partial(_admit, security), identity))
     server.name, server.manufacturer_name = "selfopt simulated DCS", "selfopt"
     server.product_uri, server.application_type = APPLICATION_URI, ua.ApplicationType.Server
     server.allow_remote_admin(False)
@@ -141,8 +115,6 @@ async def new_server(security: Security | None) -> Server:
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         return server
     await server.set_application_uri(security.identity.application_uri)
-    server.iserver.certificate = security.identity.certificate
-    server.iserver.private_key = security.identity.key
     server.set_security_policy([POLICIES[name] for name in dict.fromkeys(security.policies)])
     server.set_certificate_validator(CertificateValidator())  # dates and application URI
     return server

@@ -8,10 +8,12 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 
 from selfopt_sim.dcs import Dcs
 from selfopt_sim.errors import BadInput
 from selfopt_sim.opcua.address_space import TagService, publish
+from selfopt_sim.opcua.internals import announce_port, stop_at_once
 from selfopt_sim.opcua.security import Security, new_server
 
 SCAN = 0.05  # s of wall time
@@ -89,14 +91,7 @@ async def serving(
         raise BadInput(
             f"cannot listen on {address}, port {port}: {error.strerror}. Check --host and --port."
         ) from None
-    assert server.bserver is not None
-    endpoint = endpoint_at(address, server.bserver.port)
-    for offered in server.iserver.endpoints:  # port 0 has only now become a number
-        offered.EndpointUrl, offered.Server.DiscoveryUrls = endpoint, [endpoint]
     try:
-        yield Serving(endpoint, dcs, tags)
+        yield Serving(announce_port(server, partial(endpoint_at, address)), dcs, tags)
     finally:
-        if clock := server.iserver.time_task:  # asyncua would wait out its one-second sleep
-            clock.cancel()
-            server.iserver.time_task = None
-        await server.stop()
+        await stop_at_once(server)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from asyncua import ua
-from asyncua.ua.attribute_ids import AttributeIds
 
 from selfopt.control.reading import Reading
 from selfopt.errors import BadInput
@@ -13,8 +12,7 @@ from selfopt.host.link import NodeInfo
 from selfopt.host.node_ids import NodeName
 from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.describe import describe_nodes
-from selfopt.runtime.opcua.encoded_read import item_to_read
-from selfopt.runtime.opcua.server import DEFAULT_BATCH, ServerView, standard_node
+from selfopt.runtime.opcua.server import DEFAULT_BATCH, ServerView, item_to_read, standard_node
 from selfopt.runtime.opcua.session import open_session
 from selfopt.runtime.opcua.values import to_reading
 
@@ -71,7 +69,7 @@ async def _start(server: ServerView, under: NodeName | None) -> ua.NodeId:
     if under is None:
         return standard_node("ObjectsFolder")
     if node := server.resolve(under):
-        (result,) = await server.read([item_to_read(node, AttributeIds.NodeClass)])
+        (result,) = await server.read([item_to_read(node, ua.AttributeIds.NodeClass)])
         if result.StatusCode is None or result.StatusCode.is_good():
             return node
     raise BadInput(

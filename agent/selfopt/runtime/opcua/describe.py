@@ -4,18 +4,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from asyncua import ua
-from asyncua.ua.attribute_ids import AttributeIds
-from asyncua.ua.object_ids import ObjectIds
-from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
 from selfopt.host.link import NodeInfo
-from selfopt.runtime.opcua.encoded_read import item_to_read
 from selfopt.runtime.opcua.failures import status_name
-from selfopt.runtime.opcua.server import ServerView, good_value, standard_node
+from selfopt.runtime.opcua.server import ServerView, good_value, item_to_read, standard_node
 from selfopt.runtime.opcua.values import NUMBER_TYPES
 
 _ATTRIBUTES = tuple(
-    AttributeIds[name]
+    ua.AttributeIds[name]
     for name in ("NodeClass", "DataType", "ValueRank", "AccessLevel", "UserAccessLevel", "Value")
 )
 _READ, _WRITE = 1, 2  # bits of an access level
@@ -78,9 +74,9 @@ async def _built_in_type(server: ServerView, declared: ua.NodeId | None) -> str:
         server.on_request()
         try:
             parents = await server.client.get_node(declared).get_references(
-                ObjectIds.HasSubtype, ua.BrowseDirection.Inverse
+                ua.ObjectIds.HasSubtype, ua.BrowseDirection.Inverse
             )
-        except UaStatusCodeError:
+        except ua.UaStatusCodeError:
             break
         declared = parents[0].NodeId if parents else None
     return _ANY_TYPE
@@ -94,7 +90,7 @@ async def _units(server: ServerView, nodes: Sequence[ua.NodeId]) -> dict[ua.Node
         TargetName=ua.QualifiedName("EngineeringUnits"),
     )
     paths = [ua.BrowsePath(node, ua.RelativePath([step])) for node in nodes]
-    with suppress(UaError):
+    with suppress(ua.UaError):
         found = await server.in_batches(
             "TranslateBrowsePathsToNodeIds",
             paths,

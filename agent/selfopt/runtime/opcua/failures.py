@@ -4,12 +4,11 @@ import os
 import socket
 
 from asyncua import ua
-from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 from selfopt.files.quantities import format_duration
 
 TRUST_US = "have the server trust the agent's certificate (see its list of rejected ones)"
-CHECK_LOGIN = "check the user and the password or certificate in [plant]"
+_LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
 _WAIT_FOR_SESSIONS = "close other clients, or wait for abandoned sessions to time out"
 _REMEDIES = {
     "BadSecurityChecksFailed": TRUST_US,
@@ -17,9 +16,7 @@ _REMEDIES = {
     "BadCertificateInvalid": TRUST_US,
     "BadCertificateUriInvalid": "make a certificate with an application URI: selfopt certificate",
     "BadCertificateTimeInvalid": "compare the server's clock with the certificate's dates",
-    "BadUserAccessDenied": CHECK_LOGIN,
-    "BadIdentityTokenRejected": CHECK_LOGIN,
-    "BadIdentityTokenInvalid": CHECK_LOGIN,
+    **dict.fromkeys(_LOGIN_REFUSALS, "check the user and the password or certificate in [plant]"),
     "BadTooManySessions": _WAIT_FOR_SESSIONS,
     "BadMaxConnectionsReached": _WAIT_FOR_SESSIONS,
     "BadTcpServerTooBusy": _WAIT_FOR_SESSIONS,
@@ -32,8 +29,12 @@ def status_name(code: int) -> str:
     return str(ua.StatusCode(ua.UInt32(code & 0xFFFF0000)).name)
 
 
+def refuses_login(error: Exception) -> bool:
+    return isinstance(error, ua.UaStatusCodeError) and status_name(error.code) in _LOGIN_REFUSALS
+
+
 def explain(error: Exception, timeout: float) -> str:
-    if isinstance(error, UaStatusCodeError):
+    if isinstance(error, ua.UaStatusCodeError):
         name = status_name(error.code)
         return f"the server answered {name}" + (f"; {_REMEDIES[name]}" if name in _REMEDIES else "")
     if isinstance(error, TimeoutError):

@@ -7,9 +7,7 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
-from asyncua import ua
-from asyncua.client.client import Client
-from asyncua.ua.uaerrors._base import UaError
+from asyncua import Client, ua
 
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.history.analyse.summary import longest_usual_step
@@ -160,7 +158,7 @@ async def _read_pages(client: Client, node: ua.NodeId, start: datetime, samples:
                 )
     finally:
         if point is not None:  # a server has room for only a few
-            with contextlib.suppress(UaError, OSError):
+            with contextlib.suppress(ua.UaError, OSError):
                 await ask(point, release=True)
 
 

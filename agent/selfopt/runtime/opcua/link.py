@@ -7,8 +7,6 @@ from typing import Self
 
 from asyncua import ua
 from asyncua.client.ua_client import UaClientState
-from asyncua.ua.attribute_ids import AttributeIds
-from asyncua.ua.uaerrors._base import UaError
 
 from selfopt.control.reading import Reading
 from selfopt.errors import BadInput
@@ -16,10 +14,10 @@ from selfopt.files.schema import suggestion
 from selfopt.host.link import LinkError, NodeInfo, Outcome, Result
 from selfopt.host.node_ids import NodeName, parse_node_id
 from selfopt.host.plant_settings import PlantSettings
-from selfopt.runtime.opcua.closing import abort_client, close_client
+from selfopt.runtime.opcua.closing import close_client
 from selfopt.runtime.opcua.describe import describe_nodes
-from selfopt.runtime.opcua.encoded_read import item_to_read
 from selfopt.runtime.opcua.failures import explain
+from selfopt.runtime.opcua.internals import abort_client
 from selfopt.runtime.opcua.server import (
     NAMESPACES,
     SERVICE_LEVEL,
@@ -27,6 +25,7 @@ from selfopt.runtime.opcua.server import (
     Miscount,
     ServerView,
     good_value,
+    item_to_read,
     unfitness,
 )
 from selfopt.runtime.opcua.session import connect_client
@@ -159,7 +158,7 @@ class OpcUaLink:
             raise ValueError(node.problem)
         # The value alone: many servers refuse a write that carries a status or a timestamp.
         content = ua.DataValue(to_variant(value, node.data_type), StatusCode=None)
-        return ua.WriteValue(self._ids[text], ua.UInt32(AttributeIds.Value), Value=content)
+        return ua.WriteValue(self._ids[text], ua.UInt32(ua.AttributeIds.Value), Value=content)
 
     async def _send(self, items: list[ua.WriteValue]) -> list[Outcome] | None:
         """None if the server turned the request away untouched, as too large."""
@@ -184,7 +183,7 @@ class OpcUaLink:
             # Even a fault of the whole request may come after some of it was applied.
             cause = explain(error, self._settings.timeout)
             self._failure = f"the outcome of a write is unknown: {cause}"
-            if not isinstance(error, UaError):
+            if not isinstance(error, ua.UaError):
                 abort_client(client)
             return [Outcome(Result.UNKNOWN, cause)] * len(items)
         return [to_outcome(status.value) for status in statuses]

@@ -1,18 +1,14 @@
 """A connected server: its health, its namespaces and how much it takes in one request."""
 
+import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Self, TypeVar
 
-from asyncua import ua
-from asyncua.client.client import Client
-from asyncua.ua.object_ids import ObjectIds
-from asyncua.ua.status_codes import StatusCodes
-from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
+from asyncua import Client, ua
 
 from selfopt.host.node_ids import NodeName
 from selfopt.host.plant_settings import PlantSettings
-from selfopt.runtime.opcua.encoded_read import item_to_read, read_items
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -20,7 +16,7 @@ Answer = TypeVar("Answer")
 # For a server that states no limit. The smallest controllers take about this many.
 DEFAULT_BATCH = 100
 TOO_LARGE = frozenset(
-    getattr(StatusCodes, name)
+    getattr(ua.StatusCodes, name)
     for name in (
         "BadTooManyOperations",
         "BadRequestTooLarge",
@@ -31,7 +27,7 @@ TOO_LARGE = frozenset(
 
 
 def standard_node(name: str) -> ua.NodeId:
-    return ua.NodeId(getattr(ObjectIds, name))
+    return ua.NodeId(getattr(ua.ObjectIds, name))
 
 
 STATE = standard_node("Server_ServerStatus_State")
@@ -40,7 +36,7 @@ NAMESPACES = standard_node("Server_NamespaceArray")
 _LIMIT = "Server_ServerCapabilities_OperationLimits_MaxNodesPer"
 
 
-class Miscount(UaError):
+class Miscount(ua.UaError):
     """Results are matched to nodes by position, so none of them can be believed."""
 
     def __init__(self, asked: int, answered: int) -> None:
@@ -48,6 +44,10 @@ class Miscount(UaError):
             f"the server gave {answered} results for {asked} nodes; "
             "set plant.max_nodes_per_request to what it can take"
         )
+
+
+def item_to_read(node: ua.NodeId, attribute: int = ua.AttributeIds.Value) -> ua.ReadValueId:
+    return ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute))
 
 
 def good_value(result: ua.DataValue) -> Any:
@@ -94,7 +94,7 @@ class ServerView:
 
     def lower_limit(self, service: str, error: Exception, size: int) -> bool:
         """Whether `error` says that `size` nodes were too many, and fewer are worth trying."""
-        if size > 1 and isinstance(error, UaStatusCodeError) and error.code in TOO_LARGE:
+        if size > 1 and isinstance(error, ua.UaStatusCodeError) and error.code in TOO_LARGE:
             self._limits[service] = size // 2
             return True
         return False
@@ -111,7 +111,7 @@ class ServerView:
             self.on_request()
             try:
                 results = await ask(batch) or []
-            except UaStatusCodeError as error:
+            except ua.UaStatusCodeError as error:
                 if self.lower_limit(service, error, len(batch)):
                     continue
                 raise
@@ -121,18 +121,20 @@ class ServerView:
         return answers
 
     async def read(
-        self, items: Sequence[bytes], max_age: float = 0, within: float | None = None
+        self, items: Sequence[ua.ReadValueId], max_age: float = 0, within: float = math.inf
     ) -> list[ua.DataValue]:
-        """The items come from `item_to_read`. `within` bounds all batches together, in seconds."""
-        began = time.monotonic()
+        """`within` bounds all batches together. Times are in seconds."""
+        deadline = time.monotonic() + within
 
         # Not asyncio.timeout: if it fires just as an answer comes, the library raises a subclass of
         # CancelledError, which Python 3.11 lets through.
-        async def ask(batch: Sequence[bytes]) -> list[ua.DataValue]:
-            left = None if within is None else within - (time.monotonic() - began)
-            if left is not None and left <= 0:
+        async def ask(batch: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
+            stamps = ua.TimestampsToReturn.Source
+            request = ua.ReadParameters(ua.Double(1000 * max_age), stamps, list(batch))
+            results = await self.client.uaclient.read(request)
+            if time.monotonic() > deadline:
                 raise TimeoutError
-            return await read_items(self.client, batch, max_age, left)
+            return results
 
         return await self.in_batches("Read", items, ask)
 

@@ -6,17 +6,16 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
 
-from asyncua import ua
-from asyncua.client.client import Client
+from asyncua import Client, ua
 from asyncua.crypto import security_policies
-from asyncua.ua.uaerrors._base import UaError
 from cryptography import x509
 
 from selfopt.host.link import LinkError
 from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.certificates import application_uri, fingerprint, first_certificate
-from selfopt.runtime.opcua.closing import abort_client, close_abandoned, close_client
-from selfopt.runtime.opcua.failures import CHECK_LOGIN, TRUST_US, explain
+from selfopt.runtime.opcua.closing import close_abandoned, close_client
+from selfopt.runtime.opcua.failures import TRUST_US, explain, refuses_login
+from selfopt.runtime.opcua.internals import abort_client
 from selfopt.runtime.opcua.lockout import Login
 from selfopt.runtime.opcua.security import Credentials, Identity, load_credentials
 from selfopt.runtime.opcua.trust import Pin, TrustFolder
@@ -41,7 +40,7 @@ async def open_session(
     client = await connect_client(settings, endpoint)
     try:
         yield client
-    except (UaError, ConnectionError, TimeoutError) as error:
+    except (ua.UaError, ConnectionError, TimeoutError) as error:
         raise LinkError(f"{endpoint}: {explain(error, settings.timeout)}") from error
     finally:
         await close_client(client)
@@ -92,7 +91,7 @@ async def _connect(
             cause = f"the server refused the secure channel; {TRUST_US}"
         elif credentials.application and isinstance(error, TimeoutError | ConnectionError):
             cause += ". Some servers just fall silent when they distrust the agent's certificate"
-        elif cause.endswith(CHECK_LOGIN):
+        elif refuses_login(error):
             cause += f". It offers {describe_offers(offers)}"
             login.refused(f"{endpoint}: {cause}.")
         raise LinkError(f"{endpoint}: {cause}.") from error

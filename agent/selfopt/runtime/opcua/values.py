@@ -4,19 +4,13 @@ import math
 
 from asyncua import ua
 
+from selfopt.control.number_types import FLOAT_MAX, INTEGER_RANGES
 from selfopt.control.reading import Reading
 from selfopt.host.link import Outcome, Result
 from selfopt.runtime.opcua.failures import status_name
 
-_FLOAT_MAX = {"Float": 3.4028234663852886e38, "Double": math.inf}
-_WHOLE_RANGES = {
-    "Boolean": (0, 1),
-    "SByte": (-128, 127),
-    "Byte": (0, 255),
-    **{f"Int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (16, 32, 64)},
-    **{f"UInt{bits}": (0, 2**bits - 1) for bits in (16, 32, 64)},
-}
-NUMBER_TYPES = frozenset(_FLOAT_MAX | _WHOLE_RANGES)
+_FLOAT_MAX = {"Float": FLOAT_MAX, "Double": math.inf}
+NUMBER_TYPES = frozenset(_FLOAT_MAX | INTEGER_RANGES)
 
 _BAD, _UNCERTAIN = 1 << 31, 1 << 30
 # A gateway answers so when it lost touch with the controller, perhaps after passing the write on.
@@ -52,7 +46,7 @@ def to_variant(value: float, data_type: str) -> ua.Variant:
         if abs(value) <= _FLOAT_MAX[data_type]:
             return ua.Variant(float(value), ua.VariantType[data_type])
     else:
-        low, high = _WHOLE_RANGES[data_type]
+        low, high = INTEGER_RANGES[data_type]
         if low <= int(value) <= high and value == int(value):
             number = bool(value) if data_type == "Boolean" else int(value)
             return ua.Variant(number, ua.VariantType[data_type])
