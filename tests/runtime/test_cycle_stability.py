@@ -6,9 +6,10 @@ import math
 import numpy as np
 import pytest
 
+from selfopt.core.provenance import Fit
 from selfopt.errors import BadInput
 from selfopt.host.setup import load_setup
-from selfopt.host.stability import _Fit, settles
+from selfopt.host.stability import settles
 from tests.support.mock_dcs import write_agent_file
 
 
@@ -30,7 +31,7 @@ def test_the_poles_agree_with_a_simulation():
     for _ in range(60):
         gain, kc = rng.uniform(0.6, 1.5), rng.uniform(0.2, 2)
         lag, delay, ti, period = (int(n) for n in rng.integers([1, 0, 5, 1], [30, 20, 30, 25]))
-        fit = _Fit(gain=gain, lag_seconds=lag, delay_seconds=delay)
+        fit = Fit(gain=gain, lag_seconds=lag, delay_seconds=delay)
         verdicts.add(verdict := settles(fit, kc, ti, period))
         assert verdict == (growth(gain, lag, delay, kc, ti, period) < 1)
     assert verdicts == {True, False}

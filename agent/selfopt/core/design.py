@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from selfopt.core.provenance import Predicted, Provenance
 from selfopt.files.quantities import Number, Positive
 from selfopt.files.schema import Format, Section, parse_json, validate
 from selfopt.files.text import read_text, write_atomically
@@ -115,6 +116,11 @@ class SwitchedLimit(HeldLimit):
         """The slack that a unit rise in the input gives."""
         return self.sign * (self.loop.gain if self.loop else 1.0)
 
+    def switches(self, held: bool, slack: float, gains: list[float], c: list[float]) -> bool:
+        """Whether to let go of it, or take it, by its slack if the looser region's c were zero."""
+        wanted = slack - self.sign * float(np.dot(gains, c))
+        return wanted > self.hysteresis if held else wanted < 0
+
     def __str__(self) -> str:
         return f"{self.name} {'≥' if self.side == 'min' else '≤'} {self.value:g}"
 
@@ -176,6 +182,14 @@ class Design(Combination):
                 raise ValueError(f"regions[{index}].design: cannot have regions of its own")
             _check_region(f"regions[{index}]", region, own, self.switching, self.all_inputs)
         return self
+
+    @property
+    def origin(self) -> Provenance:
+        return Provenance.model_validate(self.provenance)
+
+    @property
+    def prediction(self) -> Predicted:
+        return Predicted.model_validate(self.predicted)
 
     @property
     def by_region(self) -> "list[Design | None]":

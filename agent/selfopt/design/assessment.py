@@ -11,11 +11,13 @@ from selfopt.design.solve.problem import Point, Problem
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress, Resources, Solver
 from selfopt.design.structure.scoring import (
-    Bench,
+    SolvedScenarios,
     Outcome,
     Policy,
     Score,
     constant_policy,
+    in_other_regions,
+    left_out_warnings,
     some,
     weighted_mean,
 )
@@ -140,36 +142,6 @@ def describe_optimum(problem: Problem, point: Point) -> dict[str, Any]:
     }
 
 
-def active_text(problem: Problem, active: tuple[int, ...]) -> str:
-    return ", ".join(str(problem.limits[index]) for index in active) or "none"
-
-
-def in_other_regions(bench: Bench) -> list[str]:
-    """The scenarios whose active limits differ from the nominal optimum's, each with its own."""
-    reference = bench.reference
-    return [
-        f"{name} (active: {active_text(reference.problem, best.active)})"
-        for name, best in zip(bench.scenarios.names, bench.optima, strict=True)
-        if best.values is not None and best.active != reference.active
-    ]
-
-
-def left_out_warnings(what: str, bench: Bench, score: Score) -> list[str]:
-    lost = [
-        f"{name} ({outcome.reason})"
-        for name, outcome, best in zip(
-            bench.scenarios.names, score.outcomes, bench.optima, strict=True
-        )
-        if best.values is not None and not outcome.counts
-    ]
-    if not lost:
-        return []
-    return [
-        f"{what} is infeasible or breaks a constraint in {len(lost)} of {len(score.outcomes)} "
-        f"scenarios, which its mean loss leaves out: {some(lost)}."
-    ]
-
-
 def assess(
     study: Study,
     *,
@@ -190,16 +162,16 @@ def assess(
             constant_policy(reference, f"candidates.{name}", candidate)
             for name, candidate in study.candidates.items()
         ]
-        bench = Bench.solve(reference, "Optimising the scenarios", to_assess(study))
-        scores = bench.score("Holding the variables", policies)
+        solved = SolvedScenarios.solve(reference, "Optimising the scenarios", to_assess(study))
+        scores = solved.score("Holding the variables", policies)
         nominal = Point("ok", values=reference.values, active=reference.active)
         today, *others = (
             _with_errors(reference, nominal, policy, score)
             for policy, score in zip(policies, scores, strict=True)
         )
         candidates = dict(zip(study.candidates, others, strict=True))
-        warnings = _warnings(bench, today.score, candidates)
-        recorded = recorded_costs(bench, study.operation) if study.operation else None
+        warnings = _warnings(solved, today.score, candidates)
+        recorded = recorded_costs(solved, study.operation) if study.operation else None
         if recorded:
             warnings += recorded.warnings
         elif study.operation:
@@ -214,8 +186,8 @@ def assess(
             problem=solver.problem,
             nominal=nominal,
             free_inputs=reference.free_names,
-            scenarios=bench.scenarios,
-            optima=bench.optima,
+            scenarios=solved.scenarios,
+            optima=solved.optima,
             today=today,
             candidates=candidates,
             back_off_cost=reference.back_off_cost(),
@@ -229,9 +201,9 @@ def _with_errors(reference: Reference, nominal: Point, policy: Policy, score: Sc
     cases = [(k, sign * e) for k, e in enumerate(policy.errors.tolist()) if e for sign in (1, -1)]
     if not cases:
         return Held(policy, score, [], 0.0)
-    bench = Bench(reference, Scenarios(["nominal"], reference.d[None], np.ones(1)), [nominal])
+    solved = SolvedScenarios(reference, Scenarios(["nominal"], reference.d[None], np.ones(1)), [nominal])
     shifted = [replace(policy, setpoint=policy.setpoint + off * policy.H[k]) for k, off in cases]
-    exact, *scores = bench.score("Adding implementation error", [policy, *shifted])
+    exact, *scores = solved.score("Adding implementation error", [policy, *shifted])
     outcomes = [
         (policy.names[k], offset, own.outcomes[0])
         for (k, offset), own in zip(cases, scores, strict=True)
@@ -242,16 +214,16 @@ def _with_errors(reference: Reference, nominal: Point, policy: Policy, score: Sc
     return Held(policy, score, outcomes, max(added, 0.0))
 
 
-def _warnings(bench: Bench, today: Score, candidates: dict[str, Held]) -> list[str]:
-    warnings = bench.failure_warnings("scenarios")
-    if others := in_other_regions(bench):
+def _warnings(solved: SolvedScenarios, today: Score, candidates: dict[str, Held]) -> list[str]:
+    warnings = solved.failure_warnings("scenarios")
+    if others := in_other_regions(solved):
         warnings.append(
-            f"{len(others)} of {len(bench.optima)} scenarios have other active constraints than "
+            f"{len(others)} of {len(solved.optima)} scenarios have other active constraints than "
             f"the nominal optimum, and each such set needs a design of its own: {some(others)}."
         )
-    warnings += left_out_warnings("Holding today's variables", bench, today)
+    warnings += left_out_warnings("Holding today's variables", solved, today)
     for name, held in candidates.items():
-        warnings += left_out_warnings(f"Candidate {name}", bench, held.score)
+        warnings += left_out_warnings(f"Candidate {name}", solved, held.score)
     return warnings
 
 

@@ -1,40 +1,15 @@
 """From a study to a validated, tuned design."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
-
-from selfopt.design.assessment import in_other_regions, left_out_warnings
-from selfopt.design.result import DesignResult, Ranked, Scored, Standby
+from selfopt.design.one_region import check_reference, design_at
+from selfopt.design.regions.procedure import design_regions
+from selfopt.design.result import DesignResult
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress, Resources, Solver
-from selfopt.design.structure.comparison import other_methods, predicted_loss
-from selfopt.design.structure.local_model import build_local_model, magnitudes
-from selfopt.design.structure.methods import bias_losses
-from selfopt.design.structure.scoring import (
-    Bench,
-    Policy,
-    Score,
-    constant_policy,
-    some,
-    weighted_mean,
-)
-from selfopt.design.structure.selection import Choice, Selector
-from selfopt.design.study.scenarios import (
-    Scenarios,
-    generator,
-    to_fit,
-    to_rank,
-    to_test,
-    with_scenarios,
-)
+from selfopt.design.study.scenarios import with_scenarios
 from selfopt.design.study.schema import Scenario, Study
-from selfopt.design.tuning.dynamics import Wrapper
-from selfopt.design.tuning.gains import check_responses, tune
-from selfopt.errors import BadInput, SelfoptError
-
-# Optimises scenarios around a reference, as a stage with the given name.
-BenchMaker = Callable[[Reference, str, Scenarios], Bench]
+from selfopt.errors import BadInput
 
 
 def design(
@@ -59,200 +34,9 @@ def design(
         )
     with Solver(study, resources, progress) as solver:
         if len(study.regions) > 1:
-            # Imported late, as it is built from this module's steps.
-            from selfopt.design.regions.procedure import design_regions
-
             return design_regions(solver)
         reference = Reference(solver)
         check_reference(reference)
         return design_at(reference)
 
 
-def check_reference(reference: Reference) -> None:
-    study, held = reference.study, ", ".join(map(str, reference.held))
-    if reference.held and not study.design.hold_active:
-        inputs = [limit for limit in reference.held if limit.row < reference.count]
-        flat = [limit.name for limit in inputs if not reference.bends_up(limit.row)]
-        cause = f" The Hessian Juu is not positive definite in {flat[0]}." if flat else ""
-        raise study.fault(
-            f"inputs.{inputs[0].name}.limits"
-            if inputs
-            else f"constraints.{reference.held[0].name}",
-            f"the nominal optimum lies on a limit that is not being held: {held}.{cause} Widen "
-            "the limit or, if the plant holds it, set hold_active = true under [design]",
-        )
-    if not reference.free:
-        raise study.fault(
-            "inputs",
-            f"the active limits ({held}) use up every input. Holding them is already optimal, "
-            "and nothing is left to design",
-        )
-    if fault := reference.curvature_fault:
-        raise study.fault(
-            "inputs",
-            f"the Hessian Juu is not positive definite at the nominal optimum: {fault}. Remove an "
-            "input that the cost does not settle or, if the model is noisy, give it a larger step",
-        )
-    if not magnitudes(reference).any():
-        raise study.fault("disturbances", "none varies; give one a range, or list scenarios")
-    check_responses(reference)
-
-
-def compared_policies(reference: Reference) -> tuple[Policy, dict[str, Policy]]:
-    """Today's, and each candidate's."""
-    study = reference.study
-    return constant_policy(reference, "today", study.today), {
-        name: constant_policy(reference, f"candidates.{name}", candidate)
-        for name, candidate in study.candidates.items()
-    }
-
-
-def design_at(
-    reference: Reference, solve: BenchMaker = Bench.solve, wrap: Wrapper | None = None
-) -> DesignResult:
-    """The design for one set of active limits. `wrap` adds loops to the dynamic model."""
-    study, solver = reference.study, reference.solver
-    present, others = compared_policies(reference)
-    gsoc = study.design.method == "gsoc"
-    fitted = None
-    if gsoc or "gsoc" in study.design.compare:
-        fitted = solve(reference, "Optimising the scenarios", to_fit(study))
-    model, warnings = build_local_model(reference, fitted if gsoc else None)
-    selector = Selector(study, model, solver.progress)
-    ranking = _rank(reference, solve, selector.shortlist(), warnings)
-    chosen = ranking[0].choice
-    others |= other_methods(reference, fitted, chosen.policy.names, warnings)
-    spares = _fallbacks(selector, chosen.policy, solver.progress, warnings)
-    policies = [chosen.policy, *(choice.policy for choice in spares.values())]
-    tuning, *spare_tunings = tune(reference, policies, wrap)
-    by_size = selector.curve()
-
-    test = solve(reference, "Optimising unseen scenarios", to_test(study))
-    draws = generator(study, "bias").standard_normal((len(test.optima), len(reference.values)))
-    compared = [chosen.policy, present, *others.values()]
-    perfect = test.score("Scoring with perfect sensors", compared)
-    biased = test.score("Scoring with biased sensors", compared + policies[1:], draws)
-    if biased[0].mean is None:
-        reasons = some([outcome.reason for _, outcome in biased[0].left_out], 1)
-        raise SelfoptError(f"{study.path}: the design works in no unseen scenario: {reasons}")
-    on_listed: Sequence[Score | None] = [None] * len(compared)
-    if study.scenarios and not study.design.scenarios:
-        bench = fitted or Bench.solve(reference, "Optimising the scenarios", to_fit(study))
-        on_listed = bench.score("Scoring the listed scenarios", compared)
-    local = [predicted_loss(model, policy) for policy in compared]
-    scored, today, *candidates = map(Scored, compared, perfect, biased, on_listed, local)
-    fallbacks = list(map(Standby, spares, spares.values(), spare_tunings, biased[len(compared) :]))
-
-    warnings += reference.step_warnings()
-    warnings += _validation_warnings(test, scored, today, chosen)
-    warnings += _history_warnings(study, scored, today)
-    for name, candidate in zip(others, candidates, strict=True):
-        warnings += left_out_warnings(f"Candidate {name}", test, candidate.biased)
-    warnings += tuning.warnings
-    warnings += [
-        f"Fallback without {spare.without}: {warning}"
-        for spare in fallbacks
-        for warning in spare.tuning.warnings
-        if warning not in tuning.warnings
-    ]
-    return DesignResult(
-        study=study,
-        fingerprint=solver.fingerprint,
-        inputs=reference.free_names,
-        held=reference.held,
-        held_by=[reference.problem.inputs[i] for i in reference.used],
-        nominal=dict(zip(reference.problem.quantities, reference.values.tolist(), strict=True)),
-        back_off_cost=reference.back_off_cost(),
-        model=model,
-        screened=[model.names[row] for row in selector.screened],
-        by_size=by_size,
-        ranking=ranking,
-        tuning=tuning,
-        scored=scored,
-        today=today,
-        candidates=dict(zip(others, candidates, strict=True)),
-        fallbacks=fallbacks,
-        design_scenarios=len(fitted.optima) if fitted else 0,
-        failures=[failure for bench in (fitted, test) if bench for failure in bench.failures()],
-        warnings=[*warnings, *solver.warnings],
-        solves_reused=solver.reused,
-    )
-
-
-def _rank(
-    reference: Reference, solve: BenchMaker, shortlist: list[Choice], warnings: list[str]
-) -> list[Ranked]:
-    """Orders the shortlist by its loss on the nonlinear model, in scenarios kept for this."""
-    if len(shortlist) == 1:
-        return [Ranked(shortlist[0], None, 0)]
-    bench = solve(reference, "Optimising the ranking scenarios", to_rank(reference.study))
-    warnings += bench.failure_warnings("ranking scenarios")
-    scores = bench.score("Ranking the best subsets", [choice.policy for choice in shortlist])
-    ranking = []
-    for choice, score in zip(shortlist, scores, strict=True):
-        loss = score.mean if reference.study.design.criterion == "average" else score.worst
-        if loss is not None:
-            # The expected cost of bias, not a draw of it: luck must not decide between near ties.
-            loss += float(bias_losses(choice.policy.H, reference.Juu, choice.policy.errors).sum())
-        ranking.append(Ranked(choice, loss, len(score.left_out)))
-    return sorted(ranking, key=lambda r: (r.left_out, np.inf if r.loss is None else r.loss))
-
-
-def _fallbacks(
-    selector: Selector, chosen: Policy, progress: Progress, warnings: list[str]
-) -> dict[str, Choice]:
-    if selector.settings.fallbacks == "none":
-        return {}
-    found = {}
-    for done, name in enumerate(chosen.names, start=1):
-        if choice := selector.fallback(chosen, name):
-            found[name] = choice
-        else:
-            warnings.append(f"There is no fallback without {name}: if it fails, the agent holds.")
-        progress("Searching for fallbacks", done, len(chosen.names))
-    return found
-
-
-def _history_warnings(study: Study, scored: Scored, today: Scored) -> list[str]:
-    if study.operation is None or scored.listed is None or today.listed is None:
-        return []
-    warnings, d = [], scored.listed.scenarios.d
-    saving = weighted_mean(
-        today.listed.losses - scored.listed.losses, today.listed.scenarios.probability
-    )
-    if saving is not None:
-        amount = f"{saving:.3g} {study.cost_unit}".strip()
-        warnings.append(
-            "The design is scored evenly over the disturbances' ranges. In the history's own "
-            f"scenarios, with perfect sensors, it saves {amount}."
-        )
-    bands = study.operation.tolerances
-    if still := [
-        name
-        for (name, entry), values in zip(study.disturbances.items(), d.T, strict=True)
-        if entry.range and np.ptp(values) <= bands.get(name, 0.0)
-    ]:
-        warnings.append(
-            f"The history's scenarios never vary {', '.join(still)}, so the design is not fitted "
-            "to such changes. If they do happen, design from the ranges instead."
-        )
-    return warnings
-
-
-def _validation_warnings(test: Bench, scored: Scored, today: Scored, chosen: Choice) -> list[str]:
-    warnings = test.failure_warnings("unseen scenarios")
-    if others := in_other_regions(test):
-        warnings.append(
-            f"{len(others)} of {len(test.optima)} unseen scenarios have their optimum on other "
-            f"limits than the design is for. They count in its loss: {some(others)}."
-        )
-    warnings += left_out_warnings("The design", test, scored.biased)
-    warnings += left_out_warnings("Holding today's variables", test, today.biased)
-    if (saving := scored.saving_over(today)) is not None and saving <= 0:
-        warnings.append("With biased sensors the design does no better than today's variables.")
-    if not chosen.proven:
-        warnings.append(
-            "The search reached design.time_limit, so a better subset may exist. Raise the limit "
-            "to be sure."
-        )
-    return warnings

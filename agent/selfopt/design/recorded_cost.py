@@ -7,9 +7,9 @@ import numpy as np
 
 from selfopt.design.solve.holding import Evaluate
 from selfopt.design.solve.problem import Array
-from selfopt.design.structure.scoring import Bench, some, weighted_mean
+from selfopt.design.structure.scoring import SolvedScenarios, some, weighted_mean
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the reader of histories is slow to load
     from selfopt.design.study.recorded import Operation
 
 # A gap between the record and the model matters above this share of the loss, and of the cost.
@@ -37,21 +37,21 @@ class RecordedCosts:
         return {k: float(v[index]) if np.isfinite(v[index]) else None for k, v in figures.items()}
 
 
-def recorded_costs(bench: Bench, operation: "Operation") -> RecordedCosts | None:
+def recorded_costs(solved: SolvedScenarios, operation: "Operation") -> RecordedCosts | None:
     """None if the record has neither the cost nor every input."""
-    study, problem, tags = bench.reference.study, bench.reference.problem, operation.history.tags
+    study, problem, tags = solved.reference.study, solved.reference.problem, operation.history.tags
     from_column = study.cost in tags
     if not from_column and not all(name in tags for name in study.inputs):
         return None
-    model_cost, warnings = _model_costs(bench, operation)
+    model_cost, warnings = _model_costs(solved, operation)
     cost = model_cost
     if from_column:
         paid = [[period.means[study.cost] for period in group] for group in operation.periods]
         cost = _by_time(operation, paid)
     best = np.array(
-        [np.nan if p.values is None else p.values[problem.cost_row] for p in bench.optima]
+        [np.nan if p.values is None else p.values[problem.cost_row] for p in solved.optima]
     )
-    loss, names = cost - best, np.array(bench.scenarios.names)
+    loss, names = cost - best, np.array(solved.scenarios.names)
     slack = _OF_COST * np.abs(best) + 1e-9
     if (apart := np.abs(cost - model_cost) > np.maximum(_OF_LOSS * np.abs(loss), slack)).any():
         pairs = zip(names[apart], cost[apart], model_cost[apart], strict=True)
@@ -70,15 +70,15 @@ def recorded_costs(bench: Bench, operation: "Operation") -> RecordedCosts | None
             f"The recorded cost is unknown in {some(names[unknown].tolist())}, which the mean "
             "loss leaves out."
         )
-    probability = bench.scenarios.probability
+    probability = solved.scenarios.probability
     return RecordedCosts(probability, from_column, cost, model_cost, loss, warnings)
 
 
-def _model_costs(bench: Bench, operation: "Operation") -> tuple[Array, list[str]]:
+def _model_costs(solved: SolvedScenarios, operation: "Operation") -> tuple[Array, list[str]]:
     """Period by period: an operator who tried two setpoints did not pay the cost of their mean."""
-    problem = bench.reference.problem
+    problem = solved.reference.problem
     tasks, reasons = {}, []
-    for index, (d, group) in enumerate(zip(bench.scenarios.d, operation.periods, strict=True)):
+    for index, (d, group) in enumerate(zip(solved.scenarios.d, operation.periods, strict=True)):
         for place, period in enumerate(group):
             u = np.array([period.means.get(name, np.nan) for name in problem.inputs])
             within = np.clip(u, problem.low, problem.high)
@@ -88,7 +88,7 @@ def _model_costs(bench: Bench, operation: "Operation") -> tuple[Array, list[str]
             elif np.isfinite(u).all():
                 tasks[index, place] = Evaluate(d, within)
     costs = [[np.nan] * len(group) for group in operation.periods]
-    points = bench.reference.solver.solve("Costing the recorded inputs", list(tasks.values()))
+    points = solved.reference.solver.solve("Costing the recorded inputs", list(tasks.values()))
     for (index, place), point in zip(tasks, points, strict=True):
         if point.values is None:
             reasons.append(point.reason)

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 from selfopt.core.design import Design, Fallback, HeldLimit, Region, SwitchedLimit, Switching
+from selfopt.core.provenance import warning_keys
 from selfopt.design.solve.problem import Limit
 from selfopt.design.structure.local_model import LocalModel
 from selfopt.design.structure.methods import bias_losses
@@ -48,7 +49,7 @@ class Scored:
 
 
 @dataclass(frozen=True)
-class Standby:
+class ScoredFallback:
     without: str
     choice: Choice
     tuning: Tuning
@@ -108,7 +109,7 @@ class DesignResult:
     scored: Scored
     today: Scored
     candidates: dict[str, Scored]
-    fallbacks: list[Standby]
+    fallbacks: list[ScoredFallback]
     design_scenarios: int
     # Scenarios without an optimum: name, status and reason.
     failures: list[tuple[str, str, str]]
@@ -218,7 +219,7 @@ class DesignResult:
                 for name, status, reason in self.failures
             ],
             "tuning": self.tuning.as_dict(),
-            "warnings": self.warnings,
+            **warning_keys(self.warnings),
         }
 
 

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
-from pydantic import BaseModel, NonNegativeFloat, PositiveFloat, ValidationError
 
 from selfopt.core.design import Design
+from selfopt.core.kernel import pi_move
+from selfopt.core.provenance import Fit
 from selfopt.files.quantities import format_duration
 
 # What the tuning promises: the loops settle at this many times the plant's gain.
@@ -14,18 +15,7 @@ GAIN_MARGIN = 2.0
 _NEGLIGIBLE = 100
 
 
-class _Fit(BaseModel):
-    gain: PositiveFloat
-    lag_seconds: NonNegativeFloat
-    delay_seconds: NonNegativeFloat
-
-
-class _Tuned(BaseModel):
-    period_seconds: PositiveFloat
-    fits: list[_Fit]
-
-
-def settles(fit: _Fit, kc: float, ti: float, period: float) -> bool:
+def settles(fit: Fit, kc: float, ti: float, period: float) -> bool:
     """The poles of a velocity PI around a sampled first-order lag with delay."""
     whole, rest = divmod(fit.delay_seconds, period)
     if whole > _NEGLIGIBLE:
@@ -33,7 +23,8 @@ def settles(fit: _Fit, kc: float, ti: float, period: float) -> bool:
     a, late = (math.exp(-t / max(fit.lag_seconds, 1e-9)) for t in (period, period - rest))
     # Polynomials in 1/z.
     plant = fit.gain * np.array([*[0.0] * (int(whole) + 1), 1 - late, late - a])
-    closed = np.convolve(plant, [kc * (1 + period / ti), -kc])
+    law = pi_move(kc, ti, np.array([1.0, 0.0]), np.array([1.0, -1.0]), period)
+    closed = -np.convolve(plant, law)
     closed[:3] += np.convolve([1, -a], [1, -1])
     return bool(np.isfinite(closed).all() and np.abs(np.roots(closed)).max() < 1 + 1e-9)
 
@@ -47,9 +38,8 @@ def period_trouble(design: Design, period: float) -> tuple[str, bool]:
 def _trouble(design: Design, period: float) -> tuple[str, bool]:
     loops = list(zip(design.inputs, design.kc, design.ti_seconds, strict=True))
     start = f"cycle.period: at {format_duration(period)}"
-    try:
-        tuned = _Tuned.model_validate(design.provenance.get("tuning"))
-    except ValidationError:  # a design by hand, or with cautious gains, has no fits
+    tuned = design.origin.tuning
+    if tuned.period_seconds is None or tuned.fits is None:  # by hand, or with cautious gains
         for name, kc, ti in loops:
             if kc * period > ti:
                 return f"{start}, one cycle moves {name} by more than its c. Shorten it", False

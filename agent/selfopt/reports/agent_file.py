@@ -19,7 +19,7 @@ _LOOP_TAGS = {"node": "RemoteSP", "working": "SP", "remote": "Remote", "low": "L
 def agent_file_text(study: Study, design: Design, design_path: Path, path: Path) -> str:
     designs = [own for own in design.by_region if own]
     tis = [ti for own in designs for ti in own.ti_seconds]
-    period = design.provenance["tuning"].get("period_seconds") or min(tis) / _CYCLES_PER_TI
+    period = design.origin.tuning.period_seconds or min(tis) / _CYCLES_PER_TI
     spares = [name for own in designs for spare in own.fallbacks for name in spare.measurements]
     lines = [
         "# The node ids are those of `selfopt-sim serve STUDY`. For a real DCS, put in its",

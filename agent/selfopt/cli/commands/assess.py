@@ -86,7 +86,7 @@ def _loss(outcome: "Outcome") -> object:
 
 
 def _print_scenarios(found: "Assessment") -> None:
-    from selfopt.design.assessment import active_text
+    from selfopt.design.structure.scoring import active_text
 
     problem, held = found.problem, [found.today, *found.candidates.values()]
     order, title = list(range(len(found.optima))), ""

@@ -64,7 +64,7 @@ def register(app: typer.Typer) -> None:
                     "held": [limit.model_dump() for limit in result.design.held],
                     "regions": [region.name for region in result.design.regions],
                     "predicted": result.design.predicted,
-                    "table": result.design.provenance.get("table"),
+                    "table": result.design.origin.table,
                     "warnings": result.warnings,
                     "solves_reused": result.solves_reused,
                 }

@@ -6,6 +6,7 @@ from copy import copy
 import numpy as np
 
 from selfopt.core.design import LimitLoop, SwitchedLimit
+from selfopt.core.kernel import pi_move
 from selfopt.design.solve.problem import Limit, read_outputs
 from selfopt.design.solve.reference import Reference
 from selfopt.design.structure.scoring import Policy
@@ -97,7 +98,7 @@ def closing(limits: Sequence[SwitchedLimit]) -> Wrapper:
             seen = u | dict(outputs)  # type: ignore[call-overload]
             for (limit, loop), value in zip(loops, measured, strict=True):
                 c = (value - limit.value) / loop.gain
-                u[limit.input] -= loop.kc * (c - errors[limit.name] + c * seconds / loop.ti_seconds)
+                u[limit.input] += pi_move(loop.kc, loop.ti_seconds, c, c - errors[limit.name], seconds)
                 errors[limit.name] = c
             return seen
 

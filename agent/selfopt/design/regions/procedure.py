@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from selfopt.core.design import SwitchedLimit, Switching
-from selfopt.design.assessment import active_text, left_out_warnings
-from selfopt.design.procedure import check_reference, compared_policies, design_at
+from selfopt.design.one_region import check_reference, compared_policies, design_at
 from selfopt.design.regions.limits import closing, holders, switched_limits
 from selfopt.design.regions.settling import Structure, settle
 from selfopt.design.result import DesignResult, RegionResult, Regions, Scored
@@ -15,7 +14,7 @@ from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Limit
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Solver
-from selfopt.design.structure.scoring import Bench, some
+from selfopt.design.structure.scoring import SolvedScenarios, active_text, left_out_warnings, some
 from selfopt.design.study.scenarios import (
     Scenarios,
     generator,
@@ -31,7 +30,7 @@ def design_regions(solver: Solver) -> DesignResult:
     """The nominal region's result with the others attached, and scored over all the ranges."""
     study, nominal = solver.study, Reference(solver)
     check_reference(nominal)
-    pilot = Bench.solve(nominal, "Sorting the scenarios into regions", to_fit(study))
+    pilot = SolvedScenarios.solve(nominal, "Sorting the scenarios into regions", to_fit(study))
     references = _references(nominal, pilot)
     warnings: list[str] = []
     solved = [best.values for best in pilot.optima if best.values is not None]
@@ -47,12 +46,12 @@ def design_regions(solver: Solver) -> DesignResult:
             )
             check_reference(reference)
             held = [switched for limit, switched in limits.items() if limit in reference.held]
-            results[name] = design_at(reference, _bench_within, closing(held))
+            results[name] = design_at(reference, _optima_within, closing(held))
     solver.progress = report
     return _together(nominal, references, results, limits, warnings + _merged_warnings(results))
 
 
-def _references(nominal: Reference, pilot: Bench) -> dict[str, Reference]:
+def _references(nominal: Reference, pilot: SolvedScenarios) -> dict[str, Reference]:
     """Each region's optimum at its own point, the nominal one's region first."""
     study, solver = nominal.study, nominal.solver
     tasks = [Optimise(nominal_values(study, r.at), nominal.u) for r in study.regions.values()]
@@ -88,7 +87,7 @@ def _references(nominal: Reference, pilot: Bench) -> dict[str, Reference]:
     return references
 
 
-def _study_within(study: Study, name: str, pilot: Bench, active: tuple[int, ...]) -> Study:
+def _study_within(study: Study, name: str, pilot: SolvedScenarios, active: tuple[int, ...]) -> Study:
     """The study with the region's point as nominal, and its ranges cut to a box round it."""
     region, (low, high) = study.regions[name], ranges(study)
     at = nominal_values(study, region.at)
@@ -109,23 +108,23 @@ def _study_within(study: Study, name: str, pilot: Bench, active: tuple[int, ...]
     return study.model_copy(update={"disturbances": disturbances, "design": settings} | alone)
 
 
-def _inside(bench: Bench, active: tuple[int, ...]) -> list[int]:
-    optima = enumerate(bench.optima)
+def _inside(solved: SolvedScenarios, active: tuple[int, ...]) -> list[int]:
+    optima = enumerate(solved.optima)
     return [k for k, best in optima if best.values is not None and best.active == active]
 
 
-def _bench_within(reference: Reference, stage: str, scenarios: Scenarios) -> Bench:
-    bench = Bench.solve(reference, stage, scenarios)
-    kept = _inside(bench, reference.active)
+def _optima_within(reference: Reference, stage: str, scenarios: Scenarios) -> SolvedScenarios:
+    solved = SolvedScenarios.solve(reference, stage, scenarios)
+    kept = _inside(solved, reference.active)
     if len(kept) < 2:
         raise reference.study.fault(
             "design.scenarios",
-            f"only {len(kept)} of {len(bench.optima)} scenarios fall in the region with "
+            f"only {len(kept)} of {len(solved.optima)} scenarios fall in the region with "
             f"{active_text(reference.problem, reference.active)}. Draw more, or widen the ranges",
         )
     names, share = [scenarios.names[k] for k in kept], np.full(len(kept), 1 / len(kept))
-    return Bench(
-        reference, Scenarios(names, scenarios.d[kept], share), [bench.optima[k] for k in kept]
+    return SolvedScenarios(
+        reference, Scenarios(names, scenarios.d[kept], share), [solved.optima[k] for k in kept]
     )
 
 
@@ -176,7 +175,7 @@ def _together(
         Structure(name, reference, results[name].scored.policy if name in results else None)
         for name, reference in references.items()
     ]
-    test = Bench.solve(nominal, "Optimising unseen scenarios", to_test(study))
+    test = SolvedScenarios.solve(nominal, "Optimising unseen scenarios", to_test(study))
     draws = generator(study, "bias").standard_normal((len(test.optima), len(nominal.values)))
     perfect = settle("Switching with perfect sensors", test, structures, limits)
     biased = settle("Switching with biased sensors", test, structures, limits, draws)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from selfopt.core.design import SwitchedLimit
+from selfopt.core.kernel import controlled_variables
 from selfopt.design.solve.holding import Hold
 from selfopt.design.solve.problem import Array, Limit, Point
 from selfopt.design.solve.reference import Reference
-from selfopt.design.structure.scoring import Bench, Outcome, Policy, Score
+from selfopt.design.structure.scoring import SolvedScenarios, Outcome, Policy, Score
 
 _TOLERANCE = 1e-8
 
@@ -36,16 +37,6 @@ class Structure:
         starts = (reference.on_held_limits(best[: reference.count]), reference.u)
         return Hold(d, starts, equations, _TOLERANCE, policy.Juu if policy else None)
 
-    def slack_wanted(self, limit: Limit, seen: Array) -> float:
-        """The slack that a limit would have with this region's c at zero, as the agent sees it."""
-        assert self.policy is not None
-        policy, problem = self.policy, self.reference.problem
-        c = policy.H @ seen[problem.rows(policy.names)] - policy.setpoint
-        return float(
-            limit.sign * (seen[limit.row] - self.reference.Gy[limit.row] @ c - limit.target)
-        )
-
-
 @dataclass(frozen=True)
 class Settled:
     score: Score
@@ -57,7 +48,7 @@ class Settled:
 
 def settle(
     stage: str,
-    bench: Bench,
+    solved: SolvedScenarios,
     structures: list[Structure],
     limits: dict[Limit, SwitchedLimit],
     draws: Array | None = None,
@@ -66,19 +57,19 @@ def settle(
 
     `draws`, scenarios × quantities, gives each sensor's error in standard deviations.
     """
-    problem, count = bench.reference.problem, len(bench.optima)
+    problem, count = solved.reference.problem, len(solved.optima)
     draws = np.zeros((count, len(problem.quantities))) if draws is None else draws
-    optima = {k: best.values for k, best in enumerate(bench.optima) if best.values is not None}
-    paths = {k: [_nearest(structures, bench.optima[k])] for k in optima}
+    optima = {k: best.values for k, best in enumerate(solved.optima) if best.values is not None}
+    paths = {k: [_nearest(structures, solved.optima[k])] for k in optima}
     ends: dict[int, Point] = {}
     waiting, cycling = list(optima), []
     while waiting:
         biases = {k: draws[k] * paths[k][-1].reference.errors for k in waiting}
         tasks = [
-            paths[k][-1].hold(bench.scenarios.d[k], optima[k], biases[k], list(limits))
+            paths[k][-1].hold(solved.scenarios.d[k], optima[k], biases[k], list(limits))
             for k in waiting
         ]
-        ends |= zip(waiting, bench.reference.solver.solve(stage, tasks), strict=True)
+        ends |= zip(waiting, solved.reference.solver.solve(stage, tasks), strict=True)
         waiting = []
         for k, bias in biases.items():
             values = ends[k].values
@@ -88,14 +79,14 @@ def settle(
             elif called:
                 paths[k].append(called)
                 waiting.append(k)
-    outcomes = [bench.outcome(best, ends.get(k)) for k, best in enumerate(bench.optima)]
+    outcomes = [solved.outcome(best, ends.get(k)) for k, best in enumerate(solved.optima)]
     for k in cycling:
         names = " and ".join(structure.name for structure in paths[k][-2:])
         outcomes[k] = Outcome("failed", reason=f"it goes back and forth between {names}")
     return Settled(
-        Score(bench.scenarios, outcomes),
+        Score(solved.scenarios, outcomes),
         [paths[k][-1].name if k in paths else "" for k in range(count)],
-        [bench.scenarios.names[k] for k in cycling],
+        [solved.scenarios.names[k] for k in cycling],
     )
 
 
@@ -117,9 +108,13 @@ def _called(
             continue
         (limit,) = differing
         looser = other if limit in held else current
-        wanted = looser.slack_wanted(limit, values + bias)
-        if limit.row < current.reference.count:
-            wanted -= limit.sign * bias[limit.row]  # the agent knows a setpoint exactly
-        if wanted > limits[limit].hysteresis if limit in held else wanted < 0:
+        policy, seen = looser.policy, values + bias
+        assert policy is not None
+        y = seen[looser.reference.problem.rows(policy.names)]
+        c = controlled_variables(policy.H, y, policy.setpoint).tolist()
+        # The agent knows a setpoint exactly.
+        value = (values if limit.row < current.reference.count else seen)[limit.row]
+        gains = looser.reference.Gy[limit.row].tolist()
+        if limits[limit].switches(limit in held, limit.sign * (value - limit.target), gains, c):
             return other
     return None

@@ -3,23 +3,18 @@
 import numpy as np
 
 from selfopt.design.solve.reference import Reference
-from selfopt.design.structure.local_model import LocalModel, build_local_model, price_warning
+from selfopt.design.structure.local_model import LocalModel, build_local_model
 from selfopt.design.structure.methods import Singular
-from selfopt.design.structure.scoring import Bench, Policy
+from selfopt.design.structure.scoring import SolvedScenarios, Policy
 
 
 def other_methods(
-    reference: Reference, fitted: Bench | None, names: list[str], warnings: list[str]
+    reference: Reference, fitted: SolvedScenarios | None, names: list[str], warnings: list[str]
 ) -> dict[str, Policy]:
     """The policy of each method in design.compare. One that has none is explained in `warnings`."""
     policies: dict[str, Policy] = {}
     for method in reference.study.design.compare:
         model, _ = build_local_model(reference, fitted if method == "gsoc" else None)
-        for price in model.prices:
-            text = price_warning(price, method)
-            if not any(warning.startswith(text) for warning in warnings):
-                # A nullspace method's text goes on where the other methods' ends.
-                warnings[:] = [w for w in warnings if not text.startswith(w)] + [text]
         try:
             policies[method] = model.policy([model.names.index(name) for name in names], method)
         except Singular:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfopt.design.assessment import in_other_regions
+from selfopt.core.notices import Notice
 from selfopt.design.solve.problem import Array
 from selfopt.design.solve.reference import Reference, independent
 from selfopt.design.structure import methods
-from selfopt.design.structure.scoring import Bench, Policy, some
+from selfopt.design.structure.scoring import SolvedScenarios, Policy, in_other_regions, some
 from selfopt.design.study.scenarios import listed, ranges
 from selfopt.design.study.schema import Criterion, Method
 
@@ -84,7 +84,7 @@ def magnitudes(reference: Reference) -> Array:
     return np.asarray(np.where(given > 0, given, sizes))
 
 
-def build_local_model(reference: Reference, fitted: Bench | None) -> tuple[LocalModel, list[str]]:
+def build_local_model(reference: Reference, fitted: SolvedScenarios | None) -> tuple[LocalModel, list[str]]:
     """With `fitted`, F comes from its optima (gSOC); otherwise from derivatives. Also warnings."""
     study, problem = reference.study, reference.problem
     names = list(study.measurements)
@@ -104,7 +104,7 @@ def build_local_model(reference: Reference, fitted: Bench | None) -> tuple[Local
     unseen = (np.abs(Gyd) <= _NO_EFFECT * np.abs(Gy @ shift) + rounding[:, None]).all(axis=0)
     disturbances = [problem.disturbances[k] for k in varied]
     prices = [disturbances[k] for k in np.flatnonzero(moves_optimum & unseen)]
-    warnings = [price_warning(name, study.design.method) for name in prices]
+    warnings: list[str] = [price_warning(name, study.design.method, *study.design.compare) for name in prices]
     if fitted:
         optima, probability = _same_region(fitted, warnings)
         F, centre = methods.optimal_variation(optima[:, rows], probability)
@@ -136,20 +136,20 @@ def build_local_model(reference: Reference, fitted: Bench | None) -> tuple[Local
     return model, warnings
 
 
-def price_warning(name: str, method: Method) -> str:
+def price_warning(name: str, *methods: Method) -> Notice:
     text = (
         f"{name} acts as a price: near the nominal point it moves the optimum but changes no "
         "measurement, so no combination can see it. Design again when it changes."
     )
-    if method in ("nullspace", "extended-nullspace"):
+    if {"nullspace", "extended-nullspace"} & set(methods):
         text += (
             f" Cancelling {name} would force H Gy = 0, a singular gain, so the nullspace covers "
             "only the other disturbances."
         )
-    return text
+    return Notice("unseen_price", text, name)
 
 
-def _same_region(fitted: Bench, warnings: list[str]) -> tuple[Array, Array]:
+def _same_region(fitted: SolvedScenarios, warnings: list[str]) -> tuple[Array, Array]:
     """The optima, with their probabilities, that have the nominal optimum's active limits."""
     reference, count = fitted.reference, len(fitted.optima)
     warnings += fitted.failure_warnings("design scenarios")

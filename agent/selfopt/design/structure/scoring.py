@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from selfopt.design.solve.holding import Hold
-from selfopt.design.solve.problem import Array, Point, Status
+from selfopt.design.solve.problem import Array, Point, Problem, Status
 from selfopt.design.solve.reference import Reference, independent
 from selfopt.design.study.scenarios import Scenarios
 from selfopt.design.study.schema import Candidate
@@ -110,7 +110,7 @@ def constant_policy(reference: Reference, key: str, candidate: Candidate | None)
 
 
 @dataclass(frozen=True)
-class Bench:
+class SolvedScenarios:
     """Scenarios with their optima, on which policies are scored."""
 
     reference: Reference
@@ -118,7 +118,7 @@ class Bench:
     optima: list[Point]
 
     @classmethod
-    def solve(cls, reference: Reference, stage: str, scenarios: Scenarios) -> "Bench":
+    def solve(cls, reference: Reference, stage: str, scenarios: Scenarios) -> "SolvedScenarios":
         return cls(reference, scenarios, reference.optima(stage, scenarios))
 
     def score(
@@ -188,3 +188,35 @@ class Bench:
 def some(items: Sequence[str], most: int = 3) -> str:
     more = f"; and {len(items) - most} more" if len(items) > most else ""
     return "; ".join(items[:most]) + more
+
+
+def active_text(problem: Problem, active: tuple[int, ...]) -> str:
+    return ", ".join(str(problem.limits[index]) for index in active) or "none"
+
+
+def in_other_regions(solved: SolvedScenarios) -> list[str]:
+    """The scenarios whose active limits differ from the nominal optimum's, each with its own."""
+    reference = solved.reference
+    return [
+        f"{name} (active: {active_text(reference.problem, best.active)})"
+        for name, best in zip(solved.scenarios.names, solved.optima, strict=True)
+        if best.values is not None and best.active != reference.active
+    ]
+
+
+def left_out_warnings(what: str, solved: SolvedScenarios, score: Score) -> list[str]:
+    lost = [
+        f"{name} ({outcome.reason})"
+        for name, outcome, best in zip(
+            solved.scenarios.names, score.outcomes, solved.optima, strict=True
+        )
+        if best.values is not None and not outcome.counts
+    ]
+    if not lost:
+        return []
+    return [
+        f"{what} is infeasible or breaks a constraint in {len(lost)} of {len(score.outcomes)} "
+        f"scenarios, which its mean loss leaves out: {some(lost)}."
+    ]
+
+

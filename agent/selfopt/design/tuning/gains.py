@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from selfopt.core.kernel import controlled_variables, pi_move
+from selfopt.core.notices import Notice
 from selfopt.design.solve.problem import Array, NoSteadyState
 from selfopt.design.solve.reference import Reference
 from selfopt.design.structure.scoring import Policy
@@ -20,6 +22,8 @@ _SLOWDOWNS = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0)
 _LONGEST_CHECK = 5000  # samples
 # How far a fitted gain may be from the 1 that H Gy = I promises.
 GAIN_RANGE = (0.6, 1.6)
+# Of the warnings that lapse once a design is tuned anew.
+TUNING_CODES = ("cautious_gains", "step_gain", "unsettled")
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Tuning:
     # Samples × c × inputs, after a unit step in each input.
     responses: Array | None = None
     check: LoopCheck | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         fits = [{"gain": f.gain, "lag_seconds": f.lag, "delay_seconds": f.delay} for f in self.fits]
@@ -73,7 +77,8 @@ def tune(reference: Reference, policies: list[Policy], wrap: Wrapper | None = No
         slowdowns = [1.0] + [2.0] * (len(policies) - 1)
         tunings = {factor: _from_responses(reference, factor) for factor in set(slowdowns)}
         return [tunings[factor] for factor in slowdowns]
-    warning = (
+    warning = Notice(
+        "cautious_gains",
         f"The study gives no dynamics, so the gains are a cautious guess (kc = {CAUTIOUS_KC}, "
         f"ti = {CAUTIOUS_TI / 3600:g} h) for a plant that settles within a few hours. Add a "
         "[tuning] table, or run `selfopt tune` on a step test, before the agent goes active."
@@ -100,11 +105,6 @@ def check_times(fits: list[FirstOrder], cycle: float | None, wanted: float | Non
     return period * np.arange(1.0, max(round(8 * slowest / period), 10) + 1)
 
 
-def is_about_tuning(warning: str) -> bool:
-    """Whether a warning of this module's lapses once the design is tuned anew."""
-    return any(part in warning for part in ("a cautious guess", "the step test of", _UNSETTLED))
-
-
 def _from_responses(reference: Reference, slowdown: float) -> Tuning:
     settings = reference.study.tuning
     entered = [settings.responses[name] for name in reference.free_names]
@@ -121,7 +121,8 @@ def _from_responses(reference: Reference, slowdown: float) -> Tuning:
     return Tuning("responses", kc, ti, tuple(fits), responses, check, warnings)
 
 
-_UNSETTLED = (
+_UNSETTLED = Notice(
+    "unsettled",
     "The loops did not settle in the closed-loop check. Do not run this tuning: check the "
     "dynamics, lengthen tuning.horizon or tuning.closed_loop_time, or choose other measurements."
 )
@@ -148,10 +149,11 @@ def _from_dynamics(
         warnings = []
         for index, (name, fit) in enumerate(zip(reference.free_names, fits, strict=True)):
             if not GAIN_RANGE[0] <= fit.gain <= GAIN_RANGE[1]:
-                warnings.append(
+                text = (
                     f"In the step test of {name}, c has a gain of {fit.gain:.2g} where the steady "
                     "model gives 1. Lengthen tuning.horizon, or check that the two models agree."
                 )
+                warnings.append(Notice("step_gain", text, name))
                 fits[index] = fit._replace(gain=max(fit.gain, 1.0))
         # In units of each input's step, so that the loops' interactions can be compared.
         scaled = responses * steps / steps[:, None]
@@ -179,19 +181,19 @@ def checked_gains(
         kc, ti = np.array([simc_gains(fit, time) for fit, time in zip(seen, slowed, strict=True)]).T
         span = 8 * max(time + fit.delay for fit, time in zip(seen, slowed, strict=True))
         samples = min(max(round(span / period), len(responses)), _LONGEST_CHECK)
-        c = _close_on_responses(impulse, kc, period / ti, samples)
+        c = _close_on_responses(impulse, kc, ti, period, samples)
         # Each loop's own response, with the others' errors counted against it.
         own = np.einsum("kii->ki", c)
         check = LoopCheck(period, own)
         error = np.abs(c - np.eye(len(kc)))
         if check.overshoot <= _OVERSHOOT and error[-samples // 5 :].max() < _SETTLED:
-            pressed = _close_on_responses(_GAIN_MARGIN * impulse, kc, period / ti, samples)
+            pressed = _close_on_responses(_GAIN_MARGIN * impulse, kc, ti, period, samples)
             if np.abs(pressed - np.eye(len(kc)))[-samples // 5 :].max() < 4 * _SETTLED:
                 return kc, ti, check, True
     return kc, ti, check, False
 
 
-def _close_on_responses(impulse: Array, kc: Array, integral: Array, samples: int) -> Array:
+def _close_on_responses(impulse: Array, kc: Array, ti: Array, period: float, samples: int) -> Array:
     """The agent's PI law on a linear plant: samples × c × the setpoint that was stepped."""
     length, count, _ = impulse.shape
     history = np.hstack(list(impulse[::-1]))
@@ -200,8 +202,8 @@ def _close_on_responses(impulse: Array, kc: Array, integral: Array, samples: int
     before = -np.eye(count)  # no proportional kick, as in the agent
     for k in range(samples):
         error = c[k] - np.eye(count)
-        change = kc[:, None] * (error - before + integral[:, None] * error)
-        u[k + length] = np.clip(u[k + length - 1] - change, -1e6, 1e6)
+        move = pi_move(kc[:, None], ti[:, None], error, error - before, period)
+        u[k + length] = np.clip(u[k + length - 1] + move, -1e6, 1e6)
         c[k + 1] = history @ u[k + 1 : k + length + 1].reshape(-1, count)
         before = error
     return c[1:]
@@ -217,8 +219,8 @@ def _close_on_model(
     try:
         stepper: Stepper = model.start()
         for k in range(samples):
-            move = np.clip(move - kc * (error - before + model.period / ti * error), *model.room)
-            change = H @ stepper(move) - undisturbed[min(k, len(undisturbed) - 1)]
+            move = np.clip(move + pi_move(kc, ti, error, error - before, model.period), *model.room)
+            change = controlled_variables(H, stepper(move), undisturbed[min(k, len(undisturbed) - 1)])
             before, error, c[k] = error, change - model.steps, change / model.steps
     except NoSteadyState:
         c[-1] = 0.0  # a plant that trips has not settled

@@ -8,12 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from selfopt.core.design import Design, Fallback
+from selfopt.core.notices import Notice
+from selfopt.core.provenance import warning_keys
 from selfopt.design.tuning.gains import (
     GAIN_RANGE,
+    TUNING_CODES,
     Tuning,
     check_times,
     checked_gains,
-    is_about_tuning,
 )
 from selfopt.design.tuning.step_fit import Response, fit_responses
 from selfopt.design.tuning.step_record import StepRecord, Unclear
@@ -80,7 +82,7 @@ def retune(
     """The design with gains from the record. H and the setpoints stay as they are."""
     try:
         record = StepRecord(history, design, columns or {})
-        tuner = _Tuner(record, cycle or _earlier_cycle(design), closed_loop_time)
+        tuner = _Tuner(record, cycle or design.origin.tuning.period_seconds, closed_loop_time)
         responses = tuner.identify(design)
         tuning = tuner.tune(responses)
     except Unclear as error:
@@ -105,18 +107,11 @@ def retune(
             warnings.append(f"Fallback {name} is removed: {error}.")
         outcomes.append((name, outcome))
     tuned = _with_gains(design, tuning, source)
-    earlier = design.provenance.get("warnings")
-    kept = [w for w in earlier if not is_about_tuning(str(w))] if isinstance(earlier, list) else []
-    described = tuned.provenance["tuning"] | {"warnings": warnings}
-    provenance = tuned.provenance | {"tuning": described, "warnings": kept}
+    kept = [notice for notice in design.origin.notices if notice.code not in TUNING_CODES]
+    described = tuning.as_dict() | {"file": source, "warnings": warnings}
+    provenance = design.provenance | {"tuning": described} | warning_keys(kept)
     tuned = tuned.model_copy(update={"fallbacks": fallbacks, "provenance": provenance})
     return Retuned(tuned, responses, tuning, outcomes, warnings)
-
-
-def _earlier_cycle(design: Design) -> float | None:
-    earlier = design.provenance.get("tuning")
-    period = earlier.get("period_seconds") if isinstance(earlier, dict) else None
-    return float(period) if isinstance(period, int | float) and period > 0 else None
 
 
 def _with_gains(combination: Tuned, tuning: Tuning, source: str) -> Tuned:
@@ -160,17 +155,19 @@ class _Tuner:
         for name, response in zip(record.inputs, responses, strict=True):
             fit = response.model
             if not GAIN_RANGE[0] <= fit.gain <= GAIN_RANGE[1]:
-                warnings.append(
+                text = (
                     f"c answers {name} with a gain of {fit.gain:.2g} where the design has 1. Check "
                     "the units and the model: the predicted losses may not hold."
                 )
+                warnings.append(Notice("step_gain", text, name))
                 # A gain that is low by mistake must not make the loop fierce.
                 fit = fit._replace(gain=max(fit.gain, 1.0))
             elif response.gain_error > _ROUGH * fit.gain:
-                warnings.append(
+                text = (
                     f"The fit for {name} is rough (gain {fit.gain:.2f} ± "
                     f"{response.gain_error:.2f}). Larger or more steps would sharpen it."
                 )
+                warnings.append(Notice("rough_fit", text, name))
             fits.append(fit)
         # The record says nothing of what happens between its samples.
         slowest = max(fit.lag + fit.delay for fit in fits)
