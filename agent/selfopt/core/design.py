@@ -116,11 +116,6 @@ class SwitchedLimit(HeldLimit):
         """The slack that a unit rise in the input gives."""
         return self.sign * (self.loop.gain if self.loop else 1.0)
 
-    def switches(self, held: bool, slack: float, gains: list[float], c: list[float]) -> bool:
-        """Whether to let go of it, or take it, by its slack if the looser region's c were zero."""
-        wanted = slack - self.sign * float(np.dot(gains, c))
-        return wanted > self.hysteresis if held else wanted < 0
-
     def __str__(self) -> str:
         return f"{self.name} {'≥' if self.side == 'min' else '≤'} {self.value:g}"
 

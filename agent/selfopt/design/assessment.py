@@ -11,10 +11,10 @@ from selfopt.design.solve.problem import Point, Problem
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress, Resources, Solver
 from selfopt.design.structure.scoring import (
-    SolvedScenarios,
     Outcome,
     Policy,
     Score,
+    SolvedScenarios,
     constant_policy,
     in_other_regions,
     left_out_warnings,
@@ -201,7 +201,9 @@ def _with_errors(reference: Reference, nominal: Point, policy: Policy, score: Sc
     cases = [(k, sign * e) for k, e in enumerate(policy.errors.tolist()) if e for sign in (1, -1)]
     if not cases:
         return Held(policy, score, [], 0.0)
-    solved = SolvedScenarios(reference, Scenarios(["nominal"], reference.d[None], np.ones(1)), [nominal])
+    solved = SolvedScenarios(
+        reference, Scenarios(["nominal"], reference.d[None], np.ones(1)), [nominal]
+    )
     shifted = [replace(policy, setpoint=policy.setpoint + off * policy.H[k]) for k, off in cases]
     exact, *scores = solved.score("Adding implementation error", [policy, *shifted])
     outcomes = [

@@ -6,14 +6,14 @@ import numpy as np
 
 from selfopt.design.result import DesignResult, Ranked, Scored, ScoredFallback
 from selfopt.design.solve.reference import Reference
-from selfopt.design.solve.solver import Progress, Resources, Solver
+from selfopt.design.solve.solver import Progress
 from selfopt.design.structure.comparison import other_methods, predicted_loss
 from selfopt.design.structure.local_model import build_local_model, magnitudes
 from selfopt.design.structure.methods import bias_losses
 from selfopt.design.structure.scoring import (
-    SolvedScenarios,
     Policy,
     Score,
+    SolvedScenarios,
     constant_policy,
     in_other_regions,
     left_out_warnings,
@@ -27,12 +27,11 @@ from selfopt.design.study.scenarios import (
     to_fit,
     to_rank,
     to_test,
-    with_scenarios,
 )
-from selfopt.design.study.schema import Scenario, Study
+from selfopt.design.study.schema import Study
 from selfopt.design.tuning.dynamics import Wrapper
 from selfopt.design.tuning.gains import check_responses, tune
-from selfopt.errors import BadInput, SelfoptError
+from selfopt.errors import SelfoptError
 
 # Optimises scenarios around a reference, as a stage with the given name.
 Optimiser = Callable[[Reference, str, Scenarios], SolvedScenarios]
@@ -107,11 +106,15 @@ def design_at(
         raise SelfoptError(f"{study.path}: the design works in no unseen scenario: {reasons}")
     on_listed: Sequence[Score | None] = [None] * len(compared)
     if study.scenarios and not study.design.scenarios:
-        solved = fitted or SolvedScenarios.solve(reference, "Optimising the scenarios", to_fit(study))
+        solved = fitted or SolvedScenarios.solve(
+            reference, "Optimising the scenarios", to_fit(study)
+        )
         on_listed = solved.score("Scoring the listed scenarios", compared)
     local = [predicted_loss(model, policy) for policy in compared]
     scored, today, *candidates = map(Scored, compared, perfect, biased, on_listed, local)
-    fallbacks = list(map(ScoredFallback, spares, spares.values(), spare_tunings, biased[len(compared) :]))
+    fallbacks = list(
+        map(ScoredFallback, spares, spares.values(), spare_tunings, biased[len(compared) :])
+    )
 
     warnings += reference.step_warnings()
     warnings += _validation_warnings(test, scored, today, chosen)
@@ -209,7 +212,9 @@ def _history_warnings(study: Study, scored: Scored, today: Scored) -> list[str]:
     return warnings
 
 
-def _validation_warnings(test: SolvedScenarios, scored: Scored, today: Scored, chosen: Choice) -> list[str]:
+def _validation_warnings(
+    test: SolvedScenarios, scored: Scored, today: Scored, chosen: Choice
+) -> list[str]:
     warnings = test.failure_warnings("unseen scenarios")
     if others := in_other_regions(test):
         warnings.append(

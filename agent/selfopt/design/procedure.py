@@ -38,5 +38,3 @@ def design(
         reference = Reference(solver)
         check_reference(reference)
         return design_at(reference)
-
-

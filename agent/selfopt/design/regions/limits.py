@@ -98,7 +98,9 @@ def closing(limits: Sequence[SwitchedLimit]) -> Wrapper:
             seen = u | dict(outputs)  # type: ignore[call-overload]
             for (limit, loop), value in zip(loops, measured, strict=True):
                 c = (value - limit.value) / loop.gain
-                u[limit.input] += pi_move(loop.kc, loop.ti_seconds, c, c - errors[limit.name], seconds)
+                u[limit.input] += pi_move(
+                    loop.kc, loop.ti_seconds, c, c - errors[limit.name], seconds
+                )
                 errors[limit.name] = c
             return seen
 

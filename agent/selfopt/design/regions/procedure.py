@@ -33,8 +33,8 @@ def design_regions(solver: Solver) -> DesignResult:
     pilot = SolvedScenarios.solve(nominal, "Sorting the scenarios into regions", to_fit(study))
     references = _references(nominal, pilot)
     warnings: list[str] = []
-    solved = [best.values for best in pilot.optima if best.values is not None]
-    optima = np.array(solved + [reference.values for reference in references.values()])
+    found = [best.values for best in pilot.optima if best.values is not None]
+    optima = np.array(found + [reference.values for reference in references.values()])
     limits = switched_limits(references, optima, warnings)
     _check_structure(references, limits)
 
@@ -87,7 +87,9 @@ def _references(nominal: Reference, pilot: SolvedScenarios) -> dict[str, Referen
     return references
 
 
-def _study_within(study: Study, name: str, pilot: SolvedScenarios, active: tuple[int, ...]) -> Study:
+def _study_within(
+    study: Study, name: str, pilot: SolvedScenarios, active: tuple[int, ...]
+) -> Study:
     """The study with the region's point as nominal, and its ranges cut to a box round it."""
     region, (low, high) = study.regions[name], ranges(study)
     at = nominal_values(study, region.at)

@@ -6,10 +6,11 @@ import numpy as np
 
 from selfopt.core.design import SwitchedLimit
 from selfopt.core.kernel import controlled_variables
+from selfopt.core.switching import calls_for_switch, wanted_slack
 from selfopt.design.solve.holding import Hold
 from selfopt.design.solve.problem import Array, Limit, Point
 from selfopt.design.solve.reference import Reference
-from selfopt.design.structure.scoring import SolvedScenarios, Outcome, Policy, Score
+from selfopt.design.structure.scoring import Outcome, Policy, Score, SolvedScenarios
 
 _TOLERANCE = 1e-8
 
@@ -36,6 +37,7 @@ class Structure:
         equations = equations._replace(target=equations.target - equations.A @ seen)
         starts = (reference.on_held_limits(best[: reference.count]), reference.u)
         return Hold(d, starts, equations, _TOLERANCE, policy.Juu if policy else None)
+
 
 @dataclass(frozen=True)
 class Settled:
@@ -115,6 +117,8 @@ def _called(
         # The agent knows a setpoint exactly.
         value = (values if limit.row < current.reference.count else seen)[limit.row]
         gains = looser.reference.Gy[limit.row].tolist()
-        if limits[limit].switches(limit in held, limit.sign * (value - limit.target), gains, c):
+        slack = limit.sign * (value - limit.target)
+        wanted = wanted_slack(slack, limit.sign, gains, c)
+        if calls_for_switch(limit in held, slack, wanted, limits[limit].hysteresis):
             return other
     return None

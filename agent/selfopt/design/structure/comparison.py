@@ -5,7 +5,7 @@ import numpy as np
 from selfopt.design.solve.reference import Reference
 from selfopt.design.structure.local_model import LocalModel, build_local_model
 from selfopt.design.structure.methods import Singular
-from selfopt.design.structure.scoring import SolvedScenarios, Policy
+from selfopt.design.structure.scoring import Policy, SolvedScenarios
 
 
 def other_methods(

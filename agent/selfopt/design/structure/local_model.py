@@ -9,7 +9,7 @@ from selfopt.core.notices import Notice
 from selfopt.design.solve.problem import Array
 from selfopt.design.solve.reference import Reference, independent
 from selfopt.design.structure import methods
-from selfopt.design.structure.scoring import SolvedScenarios, Policy, in_other_regions, some
+from selfopt.design.structure.scoring import Policy, SolvedScenarios, in_other_regions, some
 from selfopt.design.study.scenarios import listed, ranges
 from selfopt.design.study.schema import Criterion, Method
 
@@ -84,7 +84,9 @@ def magnitudes(reference: Reference) -> Array:
     return np.asarray(np.where(given > 0, given, sizes))
 
 
-def build_local_model(reference: Reference, fitted: SolvedScenarios | None) -> tuple[LocalModel, list[str]]:
+def build_local_model(
+    reference: Reference, fitted: SolvedScenarios | None
+) -> tuple[LocalModel, list[str]]:
     """With `fitted`, F comes from its optima (gSOC); otherwise from derivatives. Also warnings."""
     study, problem = reference.study, reference.problem
     names = list(study.measurements)
@@ -104,7 +106,9 @@ def build_local_model(reference: Reference, fitted: SolvedScenarios | None) -> t
     unseen = (np.abs(Gyd) <= _NO_EFFECT * np.abs(Gy @ shift) + rounding[:, None]).all(axis=0)
     disturbances = [problem.disturbances[k] for k in varied]
     prices = [disturbances[k] for k in np.flatnonzero(moves_optimum & unseen)]
-    warnings: list[str] = [price_warning(name, study.design.method, *study.design.compare) for name in prices]
+    warnings: list[str] = [
+        price_warning(name, study.design.method, *study.design.compare) for name in prices
+    ]
     if fitted:
         optima, probability = _same_region(fitted, warnings)
         F, centre = methods.optimal_variation(optima[:, rows], probability)

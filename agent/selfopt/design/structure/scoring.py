@@ -218,5 +218,3 @@ def left_out_warnings(what: str, solved: SolvedScenarios, score: Score) -> list[
         f"{what} is infeasible or breaks a constraint in {len(lost)} of {len(score.outcomes)} "
         f"scenarios, which its mean loss leaves out: {some(lost)}."
     ]
-
-

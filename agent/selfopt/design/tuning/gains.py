@@ -81,7 +81,7 @@ def tune(reference: Reference, policies: list[Policy], wrap: Wrapper | None = No
         "cautious_gains",
         f"The study gives no dynamics, so the gains are a cautious guess (kc = {CAUTIOUS_KC}, "
         f"ti = {CAUTIOUS_TI / 3600:g} h) for a plant that settles within a few hours. Add a "
-        "[tuning] table, or run `selfopt tune` on a step test, before the agent goes active."
+        "[tuning] table, or run `selfopt tune` on a step test, before the agent goes active.",
     )
     ones = np.ones(len(reference.free))
     return [Tuning("cautious", CAUTIOUS_KC * ones, CAUTIOUS_TI * ones, warnings=(warning,))] * len(
@@ -124,7 +124,7 @@ def _from_responses(reference: Reference, slowdown: float) -> Tuning:
 _UNSETTLED = Notice(
     "unsettled",
     "The loops did not settle in the closed-loop check. Do not run this tuning: check the "
-    "dynamics, lengthen tuning.horizon or tuning.closed_loop_time, or choose other measurements."
+    "dynamics, lengthen tuning.horizon or tuning.closed_loop_time, or choose other measurements.",
 )
 
 
@@ -220,7 +220,9 @@ def _close_on_model(
         stepper: Stepper = model.start()
         for k in range(samples):
             move = np.clip(move + pi_move(kc, ti, error, error - before, model.period), *model.room)
-            change = controlled_variables(H, stepper(move), undisturbed[min(k, len(undisturbed) - 1)])
+            change = controlled_variables(
+                H, stepper(move), undisturbed[min(k, len(undisturbed) - 1)]
+            )
             before, error, c[k] = error, change - model.steps, change / model.steps
     except NoSteadyState:
         c[-1] = 0.0  # a plant that trips has not settled
