@@ -1,7 +1,7 @@
 import pytest
 
-from selfopt.control import custody
-from selfopt.control.custody import Custody, Holder
+from selfopt.control import ownership
+from selfopt.control.ownership import Owner, Ownership
 from tests.support.rig import Rig, controller
 
 
@@ -150,33 +150,33 @@ def test_the_beat_wraps_in_its_type(data_type, read, beat):
 
 
 def watch(looks, held=None, **changes):
-    settings, held, holders = controller(**changes).settings, held or Custody(), []
+    settings, held, owners = controller(**changes).settings, held or Ownership(), []
     for beat, wall, plant in looks:
-        held = custody.observe(held, beat, wall, plant, settings)
-        holders.append(held.holder)
-    return holders
+        held = ownership.observe(held, beat, wall, plant, settings)
+        owners.append(held.owner)
+    return owners
 
 
 def test_a_still_heartbeat_is_free_after_three_periods():
-    assert watch([(7, t, t) for t in (0, 2.9, 3)]) == [Holder.UNKNOWN] * 2 + [Holder.SELF]
+    assert watch([(7, t, t) for t in (0, 2.9, 3)]) == [Owner.UNKNOWN] * 2 + [Owner.SELF]
 
 
 def test_a_moving_heartbeat_is_anothers_until_it_stops():
     looks = [(7, 0, 0), (8, 1, 1), (8, 3.9, 3.9), (8, 4, 4)]
-    assert watch(looks)[1:] == [Holder.OTHER, Holder.OTHER, Holder.SELF]
+    assert watch(looks)[1:] == [Owner.OTHER, Owner.OTHER, Owner.SELF]
 
 
-def test_a_beat_that_is_not_ours_ends_custody():
-    held = Custody(Holder.SELF, seen=7, sent=8)
-    assert watch([(7, 1, 1), (8, 2, 2), (9, 3, 3)], held)[1:] == [Holder.SELF, Holder.OTHER]
-    assert custody.after_reconnect(held, 8) == held
-    assert custody.after_reconnect(held, 9).holder is Holder.UNKNOWN
+def test_a_beat_that_is_not_ours_ends_ownership():
+    held = Ownership(Owner.SELF, seen=7, sent=8)
+    assert watch([(7, 1, 1), (8, 2, 2), (9, 3, 3)], held)[1:] == [Owner.SELF, Owner.OTHER]
+    assert ownership.after_reconnect(held, 8) == held
+    assert ownership.after_reconnect(held, 9).owner is Owner.UNKNOWN
 
 
 def test_a_rival_on_a_slow_plant_clock_gets_three_plant_periods():
     looks = [(7, 0, 0), (8, 0.5, 0.5)] + [(8, t, t) for t in (5, 170, 181)]
-    holders = watch(looks, cycle={"period": "1min", "clock": "time"})
-    assert holders[2:] == [Holder.OTHER, Holder.OTHER, Holder.SELF]
+    owners = watch(looks, cycle={"period": "1min", "clock": "time"})
+    assert owners[2:] == [Owner.OTHER, Owner.OTHER, Owner.SELF]
 
 
 @pytest.mark.parametrize(
@@ -236,8 +236,8 @@ def test_with_every_loop_in_local_it_still_advises():
 def test_after_an_outage_of_both_the_standby_lets_the_other_agent_go_first():
     looks = [(0, t, t) for t in (10, 13, 15.9, 16)]  # the server has restarted, with a new count
 
-    def after_outage(holder):
-        held = custody.after_reconnect(Custody(holder, seen=7), 0)
-        return watch(looks, custody.after_reconnect(held, 0)).index(Holder.SELF)
+    def after_outage(owner):
+        held = ownership.after_reconnect(Ownership(owner, seen=7), 0)
+        return watch(looks, ownership.after_reconnect(held, 0)).index(Owner.SELF)
 
-    assert (after_outage(Holder.SELF), after_outage(Holder.OTHER)) == (1, 3)
+    assert (after_outage(Owner.SELF), after_outage(Owner.OTHER)) == (1, 3)

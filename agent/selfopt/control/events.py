@@ -5,19 +5,20 @@ from collections.abc import Iterator, Mapping
 from selfopt.control.law import Event
 from selfopt.control.loops import Loop
 from selfopt.control.modes import Mode, ModeState
+from selfopt.core.notices import Notice
 
 
 def mode_events(last: ModeState, now: ModeState) -> Iterator[Event]:
     if (last.mode, last.reason) != (now.mode, now.reason):
         alarm = now.mode in (Mode.DISCONNECTED, Mode.SHED) or now.trouble_since is not None
         remedy = ". To resume, switch enable off and on" if now.mode is Mode.SHED else ""
-        yield Event("mode", f"{now.mode}: {now.reason}{remedy}", alarm)
+        yield Event("mode", now.reason.reworded(f"{now.mode}: {now.reason}{remedy}"), alarm)
 
 
 def sensor_events(last: Mapping[str, str], now: Mapping[str, str]) -> Iterator[Event]:
     for name, fault in now.items():
         if last.get(name) != fault:
-            yield Event("measurement", f"{name} is bad: {fault}", alarm=True)
+            yield Event("measurement", Notice("bad_value", f"{name} is bad: {fault}", name), True)
     for name in last:
         if name not in now:
             yield Event("measurement", f"{name} is good again")
@@ -27,4 +28,5 @@ def loop_events(last: Mapping[str, str], now: Mapping[str, Loop]) -> Iterator[Ev
     for name, loop in now.items():
         note = loop.blocked or loop.restraint
         if note != last.get(name, ""):
-            yield Event("setpoint", f"{name}: {note or 'free to move again'}", loop.alarm)
+            text = f"{name}: {note or 'free to move again'}"
+            yield Event("setpoint", Notice(note.code or "free", text, name), loop.alarm)

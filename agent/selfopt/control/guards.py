@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from selfopt.control.settings import GuardSettings
+from selfopt.core.notices import Notice
 
 
 class Demand(NamedTuple):
     """What the guards ask of one setpoint."""
 
     pace: float  # a signed fraction of its rate limit; 0 holds it
-    why: str
+    why: Notice
 
 
 def apply_guards(
@@ -24,7 +25,7 @@ def apply_guards(
         if value is None:
             # A blind guard cannot tell that a move is safe, nor that backing off is needed.
             paces = dict.fromkeys(guard.setpoints, 0.0)
-            why = f"guard {name} cannot see {guard.measurement}"
+            why = Notice("guard_blind", f"guard {name} cannot see {guard.measurement}")
             now_acting |= acting & {name}
         elif _is_passed(guard, value, name in acting):
             paces = (
@@ -32,7 +33,8 @@ def apply_guards(
                 | dict.fromkeys(guard.decrease, -guard.pace)
                 | dict.fromkeys(guard.increase, guard.pace)
             )
-            why = f"guard {name}: {guard.measurement} is {'low' if guard.above is None else 'high'}"
+            side = "low" if guard.above is None else "high"
+            why = Notice("guard", f"guard {name}: {guard.measurement} is {side}")
             now_acting.add(name)
         else:
             continue
@@ -55,4 +57,4 @@ def _combined(first: Demand | None, second: Demand) -> Demand:
         return second
     agree = first.pace * second.pace > 0
     pace = max(first.pace, second.pace, key=abs) if agree else 0.0
-    return Demand(pace, f"{first.why}; {second.why}")
+    return Demand(pace, first.why.reworded(f"{first.why}; {second.why}"))

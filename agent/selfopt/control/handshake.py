@@ -8,6 +8,7 @@ from selfopt.control.number_types import next_beat
 from selfopt.control.reading import Reading
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.control.settings import StepSettings
+from selfopt.core.notices import NO_NOTICE, Notice
 
 
 class HandshakeMemory(NamedTuple):
@@ -21,7 +22,7 @@ class HandshakeMemory(NamedTuple):
 
 def listen(
     settings: StepSettings, last: HandshakeMemory, readings: Mapping[str, Reading], time: float
-) -> tuple[HandshakeMemory, str]:
+) -> tuple[HandshakeMemory, Notice]:
     """Read back the handshake. The text says why the DCS cannot be relied on, if so."""
     tags = settings.handshake
     lost_beat = last.beat is not None and usable(readings[tags.heartbeat]) != last.beat
@@ -34,18 +35,15 @@ def listen(
     memory = HandshakeMemory(
         None, None, misses, scan, min(last.scan_moved, time) if scan == last.scan else time
     )
-    for key, node in (
-        ("heartbeat", tags.heartbeat),
-        ("active", tags.active),
-        ("scan_counter", tags.scan_counter),
-    ):
-        if node and usable(readings[node]) is None:
-            return memory, f"the {key} tag is bad ({why_unusable(readings[node])})"
+    why = ""
     if misses >= settings.control.missed_writes:
-        return memory, f"writes to the {'heartbeat' if lost_beat else 'active'} tag have no effect"
-    if tags.scan_counter and time - memory.scan_moved >= settings.scan_timeout:
-        return memory, "the scan counter has stopped, so the values may be frozen"
-    return memory, ""
+        why = f"writes to the {'heartbeat' if lost_beat else 'active'} tag have no effect"
+    elif tags.scan_counter and time - memory.scan_moved >= settings.scan_timeout:
+        why = "the scan counter has stopped, so the values may be frozen"
+    for key in ("scan_counter", "active", "heartbeat"):
+        if (node := getattr(tags, key)) and usable(readings[node]) is None:
+            why = f"the {key} tag is bad ({why_unusable(readings[node])})"
+    return memory, Notice("handshake", why) if why else NO_NOTICE
 
 
 def answer(

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from selfopt.core.notices import Notice
+
 # Slow work that must stay out of the cycle. Its answer is plain JSON data, so that the journal can
 # keep it and a replay can be exact.
 Job = Callable[[], dict[str, Any]]
@@ -15,6 +17,10 @@ class Event(NamedTuple):
     kind: str
     text: str
     alarm: bool = False
+
+    @property
+    def code(self) -> str:
+        return self.text.code if isinstance(self.text, Notice) else self.kind
 
 
 class Past(NamedTuple):
@@ -58,9 +64,11 @@ class Proposal:
     # Where the setpoints should be after this cycle. A loop left out stays where it is.
     targets: Mapping[str, float] = field(default_factory=dict)
     # Why the law cannot work, such as a missing measurement. The agent holds, and sheds in time.
-    hold: str | None = None
+    hold: Notice | None = None
     # Why the setpoints move as they do, in a few words, for the journal and the status page.
     cause: str = ""
+    # Whether the cause needs a person's attention.
+    alarm: bool = False
     # c for each controlled variable.
     errors: Mapping[str, float] = field(default_factory=dict)
     # The fallback or region in use; empty for the main design.
@@ -72,6 +80,11 @@ class Proposal:
     events: tuple[Event, ...] = ()
     # Started unless an earlier job is still running, in which case it is dropped.
     job: Job | None = None
+
+
+def no_value(names: Iterable[str]) -> Notice:
+    names = dict.fromkeys(names)
+    return Notice("no_value", f"no good value for {', '.join(names)}", *names)
 
 
 MemoryT = TypeVar("MemoryT")

@@ -12,8 +12,9 @@ from selfopt.control.number_types import representable, resolution
 from selfopt.control.reading import Reading
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.control.settings import SetpointSettings
+from selfopt.core.notices import NO_NOTICE, Notice
 
-LOCAL = "in local"
+LOCAL = Notice("local", "in local")
 NOT_TRACKING = "its remote and working setpoints differ"
 
 
@@ -35,11 +36,15 @@ class Loop(NamedTuple):
     remote_setpoint: float | None
     limits: tuple[float, float]
     room: tuple[float, float]
-    blocked: str = ""  # why it cannot move at all
+    blocked: Notice = NO_NOTICE  # why it cannot move at all
     alarm: bool = False
-    restraint: str = ""  # why it cannot move freely
+    restraint: Notice = NO_NOTICE  # why it cannot move freely
     # It is in remote and its two setpoints differ, so taking it would bump it.
     differs: bool = False
+
+    @property
+    def in_local(self) -> bool:
+        return self.blocked.code == LOCAL.code
 
 
 def tolerance(tag: SetpointSettings) -> float:
@@ -83,33 +88,35 @@ def inspect(
     lag = 0.0 if local or u is None or stored is None else abs(stored - u)
     differs = lag > slack + lag_allowed
 
-    def blocked(why: str, alarm: bool = True) -> Loop:
+    def blocked(code: str, why: str) -> Loop:
         room = tag.limits if u is None else (u, u)
-        return Loop(u, stored, tag.limits, room, why, alarm, differs=differs)
+        return Loop(u, stored, tag.limits, room, Notice(code, why), not local, differs=differs)
 
     if local:
-        return blocked(LOCAL, alarm=False)
+        return blocked(LOCAL.code, LOCAL)
     for key, reading in found.items():
         if usable(reading) is None:
-            return blocked(f"its {key} tag is bad ({why_unusable(reading)})")
+            return blocked("bad_tag", f"its {key} tag is bad ({why_unusable(reading)})")
     assert u is not None and stored is not None
     low, high = tag.limits
     if not low - slack <= u <= high + slack:
-        return blocked(f"found outside its limits, {low:g} to {high:g}")
+        return blocked("outside_limits", f"found outside its limits, {low:g} to {high:g}")
     if memory.misses >= missed_writes:
-        return blocked(f"dropped until the next enable: {missed_writes} writes had no effect")
+        why = f"dropped until the next enable: {missed_writes} writes had no effect"
+        return blocked("dropped", why)
     if differs:
-        return blocked(NOT_TRACKING)
+        return blocked("not_tracking", NOT_TRACKING)
 
     operator_low = found["low"].value if "low" in found else -math.inf
     operator_high = found["high"].value if "high" in found else math.inf
     if operator_low > operator_high:
-        return blocked("the operator's low limit is above the high limit")
+        return blocked("crossed_limits", "the operator's low limit is above the high limit")
     limits = (_clip(operator_low, low, high), _clip(operator_high, low, high))
-    room, restraint = limits, ""
+    room, restraint = limits, NO_NOTICE
     if not limits[0] - slack <= u <= limits[1] + slack:
         nearest = _clip(u, *limits)
-        room, restraint = (nearest, nearest), "walking back inside the operator's limits"
+        room = (nearest, nearest)
+        restraint = Notice("operator_limits", "walking back inside the operator's limits")
     if demand is not None:
         # A back-off stops at the limits, and never reverses in order to reach them.
         goal = _clip(u + demand.pace * max_move, min(u, limits[0]), max(u, limits[1]))
@@ -118,8 +125,8 @@ def inspect(
     ceiling = u if "windup_high" in found and found["windup_high"].value else math.inf
     if floor == u or ceiling == u:
         room = (_clip(room[0], floor, ceiling), _clip(room[1], floor, ceiling))
-        restraint = restraint or f"wound up {'high' if ceiling == u else 'low'}"
-    return Loop(u, stored, limits, room, "", demand is not None, restraint)
+        restraint = restraint or Notice("windup", f"wound up {'high' if ceiling == u else 'low'}")
+    return Loop(u, stored, limits, room, NO_NOTICE, demand is not None, restraint)
 
 
 def move(

@@ -3,7 +3,10 @@
 from enum import StrEnum
 from typing import NamedTuple
 
+from selfopt.core.notices import Notice
 from selfopt.files.quantities import format_duration
+
+_BAD_ENABLE = Notice("handshake", "the enable tag is bad")
 
 
 class Mode(StrEnum):
@@ -17,7 +20,7 @@ class Mode(StrEnum):
 
 class ModeState(NamedTuple):
     mode: Mode = Mode.DISCONNECTED
-    reason: str = "not connected yet"
+    reason: Notice = Notice("starting", "not connected yet")
     trouble_since: float | None = None
     # Why the loops were shed. It outlives a lost connection; only a new enable clears it.
     shed_for: str = ""
@@ -36,40 +39,40 @@ class Conditions(NamedTuple):
     advisory: bool
     standby: str
     enabled: bool | None  # None if the tag is bad
-    trouble: str  # a doubt: hold, and shed if it lasts
+    trouble: Notice  # a doubt: hold, and shed if it lasts
     not_ready: str  # keeps the agent from taking the loops
     idle: str  # the operator has left nothing to move, which is no fault
 
 
 def disconnected(last: ModeState, why: str) -> ModeState:
-    return last._replace(mode=Mode.DISCONNECTED, reason=why)
+    return last._replace(mode=Mode.DISCONNECTED, reason=Notice("disconnected", why))
 
 
 def next_mode(last: ModeState, now: Conditions, shed_after: float) -> ModeState:
     if now.advisory:
-        reason = now.trouble or "set to advise only"
+        reason = now.trouble or Notice("advisory", "set to advise only")
         return ModeState(Mode.ADVISORY, reason, None, last.shed_for, last.rearmed)
 
     if last.shed_for and not (last.rearmed and now.enabled):
         rearmed = last.rearmed or now.enabled is False
-        return ModeState(Mode.SHED, last.shed_for, None, last.shed_for, rearmed)
+        return ModeState(Mode.SHED, Notice("shed", last.shed_for), None, last.shed_for, rearmed)
 
     if now.standby:
-        return ModeState(Mode.TRACKING, now.standby)
+        return ModeState(Mode.TRACKING, Notice("standby", now.standby))
     if now.enabled is False:
-        return ModeState(Mode.TRACKING, "not enabled by the operator")
+        return ModeState(Mode.TRACKING, Notice("disabled", "not enabled by the operator"))
     if not last.has_loops:
         if now.enabled is None:
-            return ModeState(Mode.TRACKING, "the enable tag is bad")
+            return ModeState(Mode.TRACKING, _BAD_ENABLE)
         if now.not_ready or now.idle:
-            return ModeState(Mode.TRACKING, now.not_ready or now.idle)
+            return ModeState(Mode.TRACKING, Notice("not_ready", now.not_ready or now.idle))
 
-    if trouble := ("the enable tag is bad" if now.enabled is None else now.trouble):
+    if trouble := (_BAD_ENABLE if now.enabled is None else now.trouble):
         since = now.time if last.trouble_since is None else min(last.trouble_since, now.time)
         if now.time - since >= shed_after:
             why = f"held for {format_duration(shed_after)}: {trouble}"
-            return ModeState(Mode.SHED, why, None, why)
+            return ModeState(Mode.SHED, Notice("shed", why), None, why)
         return ModeState(Mode.HOLDING, trouble, since)
     if now.idle:
-        return ModeState(Mode.HOLDING, now.idle)
-    return ModeState(Mode.ACTIVE, "enabled, and all is well")
+        return ModeState(Mode.HOLDING, Notice("local", now.idle))
+    return ModeState(Mode.ACTIVE, Notice("active", "enabled, and all is well"))

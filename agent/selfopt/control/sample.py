@@ -7,6 +7,7 @@ from selfopt.control.law import Event, Proposal
 from selfopt.control.loops import Loop
 from selfopt.control.modes import Mode
 from selfopt.control.reading import Reading
+from selfopt.core.notices import Notice
 
 
 class Sample(NamedTuple):
@@ -28,7 +29,7 @@ class Sample(NamedTuple):
 
 class Decision(NamedTuple):
     mode: Mode
-    reason: str
+    reason: Notice
     events: tuple[Event, ...] = ()
     # To be written, by setpoint name. Then `active` and `beat`, in a second request.
     moves: Mapping[str, float] = {}
@@ -42,3 +43,10 @@ class Decision(NamedTuple):
     faults: Mapping[str, str] = {}
     loops: Mapping[str, Loop] = {}
     proposal: Proposal = Proposal()
+
+    def heading(self, name: str) -> float | None:
+        """About where a setpoint will come to rest: at u − c, or the limit that comes first."""
+        loop, c = self.loops.get(name), self.proposal.errors.get(name)
+        if loop is None or loop.setpoint is None or c is None:
+            return None
+        return min(max(loop.setpoint - c, loop.limits[0]), loop.limits[1])

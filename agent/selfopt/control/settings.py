@@ -26,7 +26,7 @@ class CycleSettings(Section):
 
 
 class ControlSettings(Section):
-    method: Literal["soc", "isope"]
+    method: str
     design: RelativePath | None = None
     mode: Literal["advisory", "active"] = "advisory"
     shed_after: Duration | None = None

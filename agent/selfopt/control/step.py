@@ -18,6 +18,7 @@ from selfopt.control.reading import Reading
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import Sensors, Track, usable
 from selfopt.control.settings import StepSettings
+from selfopt.core.notices import NO_NOTICE, Notice
 
 # A gap counts as no more than this many periods, so that it cannot become one large move.
 MAX_PERIODS = 2
@@ -82,7 +83,7 @@ class Controller:
         enable = usable(readings[settings.handshake.enable])
         memories = self._read_back(state, sample, readings, enabled=enable != 0)
         found = self._inspect(memories, readings, demands, max_move)
-        if advisory and all(found[name].blocked == loops.LOCAL for name in self.law.inputs):
+        if advisory and all(found[name].in_local for name in self.law.inputs):
             # So they usually are until the advice has been believed: advise as though in remote.
             remote = {tag.remote: Reading(1) for tag in settings.setpoints.values() if tag.remote}
             as_if = self._inspect(memories, {**readings, **remote}, demands, max_move)
@@ -94,7 +95,7 @@ class Controller:
             advisory=advisory,
             standby=sample.standby,
             enabled=None if enable is None else bool(enable),
-            trouble=sample.fault or dcs_trouble or loop_trouble,
+            trouble=Notice("runtime", sample.fault) or dcs_trouble or loop_trouble,
             not_ready=not_ready,
             idle=idle,
         )
@@ -203,7 +204,8 @@ class Controller:
             name: loop.setpoint for name, loop in found.items() if loop.setpoint is not None
         }
         if unread := [name for name in self.law.inputs if name not in setpoints]:
-            return state.law, Proposal(hold=f"the setpoint {unread[0]} cannot be read"), False
+            hold = Notice("no_setpoint", f"the setpoint {unread[0]} cannot be read", unread[0])
+            return state.law, Proposal(hold=hold), False
         period = self.settings.cycle.period
         gap = period if state.time is None else sample.time - state.time
         continuous = (
@@ -226,7 +228,8 @@ class Controller:
         )
         memory, proposal = self.law.propose(state.law, now)
         if not all(map(math.isfinite, (*proposal.targets.values(), *proposal.errors.values()))):
-            proposal = Proposal(hold="the calculation gave a number that is not finite")
+            hold = Notice("not_finite", "the calculation gave a number that is not finite")
+            proposal = Proposal(hold=hold)
         return memory, proposal, True
 
     def _moves(
@@ -265,24 +268,23 @@ def _disconnected(state: State, why: str) -> tuple[State, Decision]:
         proposal=Proposal(),
         handshake=state.handshake._replace(beat=None, active=None),
         loops=forgotten,
-    ), Decision(mode.mode, why, tuple(events.mode_events(state.modes, mode)))
+    ), Decision(mode.mode, mode.reason, tuple(events.mode_events(state.modes, mode)))
 
 
-def _judge(found: Mapping[str, Loop], inputs: tuple[str, ...]) -> tuple[str, str, str]:
+def _judge(found: Mapping[str, Loop], inputs: tuple[str, ...]) -> tuple[Notice, str, str]:
     """The loops' share of the conditions: trouble, not ready, idle."""
     blocked = {name: found[name].blocked for name in inputs if found[name].blocked}
-    faults = [f"{name}: {why}" for name, why in blocked.items() if why != loops.LOCAL]
+    faults = [f"{name}: {why}" for name, why in blocked.items() if not found[name].in_local]
     not_ready = [f"{name}: {loops.NOT_TRACKING}" for name, loop in found.items() if loop.differs]
     stuck = len(blocked) == len(inputs)
     return (
-        "; ".join(faults) if stuck else "",
+        Notice("loops", "; ".join(faults)) if stuck else NO_NOTICE,
         "; ".join(not_ready),
         "every loop is in local" if stuck and not faults else "",
     )
 
 
-def _explain(hold: str, faults: Mapping[str, str]) -> str:
+def _explain(hold: Notice, faults: Mapping[str, str]) -> Notice:
     """Adds what is wrong with the measurement, when the law names just one that is bad."""
-    words = hold.replace(",", " ").split()
-    named = [fault for name, fault in faults.items() if name in words]
-    return f"{hold} ({named[0]})" if len(named) == 1 else hold
+    named = [faults[name] for name in hold.about if name in faults]
+    return hold.reworded(f"{hold} ({named[0]})") if len(named) == 1 else hold

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from selfopt.control.laws.isope.settings import IsopeSettings
-from selfopt.control.settings import Node, StepSettings
+from selfopt.control.settings import Node
 from selfopt.files.quantities import Duration, Flag, Number, RelativePath
 from selfopt.files.schema import Format, Section, suggestion
+from selfopt.host.laws import LawSettings
 from selfopt.host.plant_settings import PlantSettings, check_node_id
 
 MAX_MEASUREMENTS = 5000
@@ -38,10 +38,8 @@ class MonitoringSettings(Section):
     listen: Annotated[str, AfterValidator(_check_address)] = "127.0.0.1:9464"
 
 
-class Strategy(StepSettings):
+class Strategy(LawSettings):
     """All that decides what the agent does. It holds no secret, so the journal keeps a copy."""
-
-    isope: IsopeSettings | None = None
 
     def named_nodes(self) -> Iterator[tuple[str, str]]:
         """Every node that the agent reads, with the key that names it."""
@@ -77,17 +75,7 @@ class Strategy(StepSettings):
         return data
 
     @model_validator(mode="after")
-    def _check_method(self) -> Self:
-        if self.control.method == "soc":
-            if self.control.design is None:
-                raise ValueError('control.design: is missing; method "soc" needs a design.json')
-            if self.isope is not None:
-                raise ValueError('isope: has no effect unless control.method is "isope"')
-        else:
-            if self.isope is None:
-                raise ValueError('isope: is missing; method "isope" needs this table')
-            if self.control.design is not None:
-                raise ValueError('control.design: has no effect with method "isope"; remove it')
+    def _check_watch(self) -> Self:
         if not self.cycle.clock and self.watch < 2 * self.cycle.period:
             raise ValueError("handshake.watch: under two periods, it could miss another agent")
         return self

@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 
-from selfopt.control.custody import Custody, Holder
 from selfopt.control.law import Event
+from selfopt.control.ownership import Owner, Ownership
 from selfopt.control.step import State
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.host.fitness import describe_faults, node_faults
@@ -36,9 +36,9 @@ class Agent:
         # Ends the cycling, for a stop, a reload or a failure.
         self._interrupt = asyncio.Event()
         self._load_next: Callable[[], Setup] | None = None
-        self._custody = Custody()
+        self._ownership = Ownership()
         self._has_connected = False
-        self._has_had_custody = False
+        self._has_had_ownership = False
         # Reads like the wall clock, so that runs line up, but never steps.
         self._epoch = time.time() - time.monotonic()
         self.status.patience = (
@@ -148,16 +148,16 @@ class Agent:
             while not self._stopping.is_set():
                 file = status.setup.file
                 await connection.watch(
-                    self._stopping, file.handshake.standby or self._has_had_custody
+                    self._stopping, file.handshake.standby or self._has_had_ownership
                 )
-                self._has_had_custody |= connection.custody.holder is Holder.SELF
+                self._has_had_ownership |= connection.ownership.owner is Owner.SELF
                 if self._load_next is None and not self._stopping.is_set():
                     self._interrupt.clear()
                 if file.cycle.clock:
                     await pacing.by_plant_clock(connection, self._cycle.worker, self._interrupt)
                 else:
                     await pacing.by_wall_clock(connection, status, self._interrupt)
-                self._custody = connection.custody
+                self._ownership = connection.ownership
                 if not self._stopping.is_set() and (new_link := await self._reload(connection)):
                     await connection.link.close()
                     connection = self._begin(new_link)
@@ -170,13 +170,13 @@ class Agent:
             await self._hand_back(connection)
             raise
         finally:
-            self._custody = connection.custody
+            self._ownership = connection.ownership
             status.endpoint, status.nodes = "", {}
             await connection.link.close()
 
     def _begin(self, link: Link) -> Connection:
         self.status.endpoint, self.status.nodes = link.endpoint, link.nodes
-        return Connection(link, self._cycle, self.status, self._steady_clock, self._custody)
+        return Connection(link, self._cycle, self.status, self._steady_clock, self._ownership)
 
     async def _hand_back(self, connection: Connection) -> None:
         try:

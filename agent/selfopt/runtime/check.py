@@ -44,6 +44,7 @@ class CheckReport:
     # Which combination c is of: empty for the main one, and for a design with one region.
     fallback: str = ""
     region: str = ""
+    heading: dict[str, float | None] = field(default_factory=dict)
 
 
 async def check(setup: Setup) -> CheckReport:
@@ -82,6 +83,7 @@ async def check(setup: Setup) -> CheckReport:
         if loop.setpoint is not None and not decision.proposal.hold:
             to = decision.advice.get(name, loop.setpoint)
             report.first_move[name] = {"from": loop.setpoint, "to": to}
+            report.heading[name] = decision.heading(name)
     report.c = dict(decision.proposal.errors)
     report.fallback, report.region = decision.proposal.fallback, decision.proposal.region
     return report
@@ -197,10 +199,10 @@ def _slips(setup: Setup) -> list[str]:
             other = first_user.setdefault((table, file.plant.canonical(node)), key)
             if other != key:
                 found.append(f"{key}: {node} is also {other}; is one of them meant to differ?")
-    nominal = setup.design.provenance.get("nominal") if setup.design else None
+    nominal = setup.design.origin.nominal if setup.design else {}
     for name, tag in file.setpoints.items():
-        best = nominal.get(name) if isinstance(nominal, dict) else None
-        if isinstance(best, float) and not tag.limits[0] <= best <= tag.limits[1]:
+        best = nominal.get(name)
+        if best is not None and not tag.limits[0] <= best <= tag.limits[1]:
             found.append(
                 f"setpoints.{name}.limits: they leave out the design's nominal optimum, {best:.5g}"
             )

@@ -4,9 +4,9 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping
 
-from selfopt.control import custody
-from selfopt.control.custody import Custody, Holder
+from selfopt.control import ownership
 from selfopt.control.law import Event
+from selfopt.control.ownership import Owner, Ownership
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
 from selfopt.control.sensors import usable, why_unusable
@@ -36,9 +36,9 @@ class Connection:
         cycle: Cycle,
         status: Status,
         steady_clock: Callable[[], float],
-        held: Custody,
+        held: Ownership,
     ) -> None:
-        self.link, self.custody = link, held
+        self.link, self.ownership = link, held
         self._cycle, self._status, self._steady_clock = cycle, status, steady_clock
         written = status.setup.file.written_nodes().values()
         self._data_types = {node: link.nodes[node].data_type for node in written}
@@ -66,9 +66,12 @@ class Connection:
             now = float(clock.value)
         beat = usable(readings[file.handshake.heartbeat])
         if self._first_read:
-            self.custody, self._first_read = custody.after_reconnect(self.custody, beat), False
+            self.ownership, self._first_read = (
+                ownership.after_reconnect(self.ownership, beat),
+                False,
+            )
         if beat is not None:
-            self.custody = custody.observe(self.custody, beat, time.monotonic(), now, file)
+            self.ownership = ownership.observe(self.ownership, beat, time.monotonic(), now, file)
         self._status.mark_alive()
         return readings, now
 
@@ -78,16 +81,16 @@ class Connection:
         announced = False
         while self._may_write and not stopping.is_set():
             readings, _ = await self._read()
-            if self.custody.holder is Holder.OTHER and not may_wait:
+            if self.ownership.owner is Owner.OTHER and not may_wait:
                 raise AnotherAgent(
                     f"another agent has these loops: the heartbeat {file.handshake.heartbeat} is "
                     "moving. Stop it, or set handshake.standby = true to wait for it."
                 )
             blind = usable(readings[file.handshake.heartbeat]) is None
-            if self.custody.holder is not Holder.UNKNOWN or blind:
+            if self.ownership.owner is not Owner.UNKNOWN or blind:
                 return
             if not announced and file.watch >= NOTICEABLE_WATCH:
-                announced, span = True, format_duration(self.custody.watches * file.watch)
+                announced, span = True, format_duration(self.ownership.watches * file.watch)
                 text = f"watching the heartbeat for {span}, in case another agent has the loops"
                 self._cycle.announce(Event("link", text))
             await asyncio.sleep(min(file.watch / LOOKS_PER_WATCH, 0.5))
@@ -109,7 +112,7 @@ class Connection:
             self._clock, self._clock_moved, self._clock_alarm = now, began, False
         # The margin forgives a clock that adds up its steps in floating point.
         due = last is None or not 0 <= now - last < self._status.setup.file.cycle.period * 0.999999
-        owes_beat = self._may_write and self.custody.holder is Holder.SELF and not self._beat_landed
+        owes_beat = self._may_write and self.ownership.owner is Owner.SELF and not self._beat_landed
         if due or (now == last and owes_beat and idle >= REBEAT_INTERVAL):
             await self._run_cycle(readings, now, began)
             return 0.0
@@ -117,15 +120,15 @@ class Connection:
             self._clock_alarm = True
             self._cycle.announce(Event("clock", "the plant's clock stands still", alarm=True))
         # A beat that the server accepted but did not keep has not landed either.
-        if self.custody.sent is not None and idle >= REBEAT_INTERVAL:
+        if self.ownership.sent is not None and idle >= REBEAT_INTERVAL:
             self._beat_landed = False
         return idle
 
     async def _run_cycle(self, readings: Mapping[str, Reading], now: float, began: float) -> None:
         standby = ""
-        if self._may_write and self.custody.holder is Holder.OTHER:
+        if self._may_write and self.ownership.owner is Owner.OTHER:
             standby = "standby: another agent has the loops"
-        elif self._may_write and self.custody.holder is Holder.UNKNOWN:
+        elif self._may_write and self.ownership.owner is Owner.UNKNOWN:
             standby = "the heartbeat has not yet been seen to be free"
             beat = readings[self._status.setup.file.handshake.heartbeat]
             if usable(beat) is None:
@@ -136,16 +139,16 @@ class Connection:
         self.beats_in_a_row = 0 if decision.beat is None else self.beats_in_a_row + 1
         # A beat that never left must not pass for this agent's when another sends the same.
         if result in (Result.GOOD, Result.UNKNOWN):
-            self.custody = self.custody._replace(sent=decision.beat)
+            self.ownership = self.ownership._replace(sent=decision.beat)
         self._cycled_at = time.monotonic()
 
     async def hand_back(self) -> None:
         """Clear `active`, if it is this agent's to clear. The setpoints stay where they are."""
         active = self._status.setup.file.handshake.active
-        if not (active and self._may_write and self.custody.holder is Holder.SELF):
+        if not (active and self._may_write and self.ownership.owner is Owner.SELF):
             return
         readings, _ = await self._read()
-        if self.custody.holder is Holder.SELF and usable(readings[active]) != 0:
+        if self.ownership.owner is Owner.SELF and usable(readings[active]) != 0:
             self._cycle.announce(Event("stop", f"handing the loops back: clearing {active}"))
             outcome = (await self.link.write({active: False}))[active]
             if outcome.result is not Result.GOOD:

@@ -4,9 +4,9 @@ import logging
 import time
 from collections.abc import Mapping
 
-from selfopt.control.custody import RIVAL_PERIODS
 from selfopt.control.law import Event, Past
 from selfopt.control.modes import Mode
+from selfopt.control.ownership import RIVAL_PERIODS
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import usable
 from selfopt.files.quantities import format_duration

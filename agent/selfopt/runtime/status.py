@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from selfopt.control.modes import Mode
+from selfopt.control.modes import Mode, ModeState
 from selfopt.control.sample import Decision
 from selfopt.host.link import NodeInfo
 from selfopt.host.setup import Setup
@@ -16,7 +16,7 @@ class Status:
     setup: Setup
     # The last cycle's. While disconnected it holds only the mode and the reason.
     decision: Decision = field(
-        default_factory=lambda: Decision(Mode.DISCONNECTED, "not connected yet")
+        default_factory=lambda: Decision(Mode.DISCONNECTED, ModeState().reason)
     )
     # The last cycle's time as the control step had it: the plant's, if the agent follows a clock.
     cycle_time: float = 0.0

@@ -23,7 +23,7 @@ def check(
     report = asyncio.run(check_setup(setup))
     if as_json:
         result = asdict(report)
-        del result["file_at_fault"]
+        del result["file_at_fault"], result["heading"]
         print_json({"ok": not report.faults} | result)
     else:
         _print(report)
@@ -63,7 +63,7 @@ def _print(report: "CheckReport") -> None:
             (
                 (
                     *(name, report.c.get(name), move["from"], f"{move['to'] - move['from']:+.4g}"),
-                    f"{move['from'] - report.c[name]:.4g}" if name in report.c else None,
+                    None if (end := report.heading[name]) is None else f"{end:.4g}",
                 )
                 for name, move in report.first_move.items()
             ),

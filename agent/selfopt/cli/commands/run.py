@@ -63,9 +63,9 @@ def run(
 
 def _print_advice(decision: "Decision") -> None:
     for name, target in decision.advice.items():
-        now, c = decision.loops[name].setpoint, decision.proposal.errors.get(name)
+        now, end = decision.loops[name].setpoint, decision.heading(name)
         if now is not None:
-            heading = "" if c is None else f", heading for about {now - c:.4g}"
+            heading = "" if end is None else f", heading for about {end:.4g}"
             print(f"Last advice: move {name} from {now:.6g} to {target:.6g}{heading}.")
 
 

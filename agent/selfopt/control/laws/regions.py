@@ -14,7 +14,7 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from selfopt.control.law import Event, Past, Proposal, Situation
+from selfopt.control.law import Event, Past, Proposal, Situation, no_value
 from selfopt.control.laws.soc import SelfOptimizing, SocMemory
 from selfopt.core.design import Design, SwitchedLimit
 from selfopt.core.kernel import pi_move
@@ -78,8 +78,7 @@ class Regional:
         blind = [x.name for x in self._limits if x.loop is not None and x.name not in now.values]
         if blind:
             name = "" if memory.region is None else self._regions[memory.region].name
-            hold = f"no good value for {', '.join(dict.fromkeys(blind))}"
-            return RegionMemory(laws, memory.region), Proposal(hold=hold, region=name)
+            return RegionMemory(laws, memory.region), Proposal(hold=no_value(blind), region=name)
 
         slacks = {limit: _slack(limit, now) for limit in self._limits}
         region, calling, events = self._choose(memory, now, slacks, proposals)
@@ -97,7 +96,7 @@ class Regional:
         if unkept is not None:
             # The other inputs' moves could only be made safe by the one that cannot answer them.
             cause = f"{unkept} is reached and {unkept.input} cannot relieve it"
-            proposal = replace(proposal, targets={}, cause=cause)
+            proposal = replace(proposal, targets={}, cause=cause, alarm=True)
             if unkept != memory.unkept:
                 events += (Event("region", f"{cause}, so no setpoint moves", alarm=True),)
         easing = Easing((region, own.fallback), _rates(proposal.targets, now), withheld)

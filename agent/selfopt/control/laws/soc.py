@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from selfopt.control.law import Event, Past, Proposal, Situation
+from selfopt.control.law import Event, Past, Proposal, Situation, no_value
 from selfopt.core.design import Combination, Design
 from selfopt.core.kernel import Array, controlled_variables, pi_move, within_limits
 
@@ -83,9 +83,8 @@ class SelfOptimizing:
             healthy_since = None if missing else now.time
         choice = self._choose(memory.in_use, healthy_since, now)
         if choice is None:
-            hold = f"no good value for {', '.join(missing)}"
             in_use = self._laws[memory.in_use].name
-            return SocMemory(memory.in_use), Proposal(hold=hold, fallback=in_use)
+            return SocMemory(memory.in_use), Proposal(hold=no_value(missing), fallback=in_use)
 
         law = self._laws[choice]
         c = law.error(now)

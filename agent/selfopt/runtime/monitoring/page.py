@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from selfopt.control.loops import Loop
 from selfopt.control.modes import Mode
+from selfopt.host.laws import LAWS
 from selfopt.runtime.monitoring.charts import HEIGHT, WIDTH, Chart, TimeAxis
 from selfopt.runtime.monitoring.observer import Observer
 from selfopt.runtime.monitoring.recent import WINDOWS, Recent, RecentReader, windows_for
@@ -34,6 +35,7 @@ class LoopRow(NamedTuple):
     loop: Loop | None
     note: Note | None
     advice: float | None
+    heading: float | None
     c: float | None
     slope: Slope | None
     setpoint_chart: Chart | None
@@ -84,6 +86,7 @@ class Page:
             name=path.parent.name if path.stem == "agent" else path.stem,
             status=status,
             file=file,
+            method=LAWS[file.control.method].title,
             stale=bool(seen.stale),
             verdict=judge(seen),
             notes=notes[:MOST_NOTES],
@@ -131,6 +134,7 @@ def _loop_row(status: Status, name: str, axis: TimeAxis | None) -> LoopRow:
         loop=loop,
         note=loop_note(tag, loop) if loop else None,
         advice=decision.advice.get(name) if decision.mode is Mode.ADVISORY else None,
+        heading=decision.heading(name),
         c=decision.proposal.errors.get(name),
         slope=slope if slope and all(map(math.isfinite, slope)) else None,
         setpoint_chart=setpoint_chart,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from selfopt.control.loops import Loop, at_limit
-from selfopt.control.modes import Mode, ModeState
+from selfopt.control.modes import Mode
 from selfopt.control.settings import SetpointSettings
 from selfopt.runtime.monitoring.observer import Snapshot
 from selfopt.runtime.monitoring.recent import Recent
@@ -43,8 +43,9 @@ def judge(seen: Snapshot) -> Verdict:
     decision = seen.status.decision
     if seen.stopped:
         return Verdict("alarm", "Not in control: stuck", seen.stopped, "Restart the agent.")
-    untried = decision.reason == ModeState().reason
-    if decision.mode is Mode.DISCONNECTED and (seen.connected or untried):
+    if decision.mode is Mode.DISCONNECTED and (
+        seen.connected or decision.reason.code == "starting"
+    ):
         return Verdict("idle", "Starting", seen.stale)
     if not seen.connected:
         return Verdict("alarm", "Not in control: disconnected", seen.stale)
@@ -94,10 +95,8 @@ def _of_the_plant(seen: Snapshot, recent: Recent) -> Iterator[Note]:
     for name, loop in decision.loops.items():
         if name in tags and (note := loop_note(tags[name], loop)):
             yield Note(note.level, f"{name}: {note.text}")
-    # A law that has raised an alarm and gives it as its cause, such as a failed ISOPE update.
-    cause = decision.proposal.cause
-    if cause and any(event.alarm and event.text.startswith(cause) for event in recent.events):
-        yield Note("warning", cause)
+    if decision.proposal.alarm:
+        yield Note("warning", decision.proposal.cause)
     # The newest write may still be on its way, so the newest answered one counts.
     answered = {m.setpoint: m for m in reversed(recent.moves) if m.result != "intended"}
     for name, move in answered.items():

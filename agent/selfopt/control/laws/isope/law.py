@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import ValidationError
 
-from selfopt.control.law import Event, Job, Past, Proposal, Situation
+from selfopt.control.law import Event, Job, Past, Proposal, Situation, no_value
 from selfopt.control.laws.isope.excitation import Prbs
 from selfopt.control.laws.isope.problem import Array, state_problem
 from selfopt.control.laws.isope.search import Search
@@ -96,11 +96,12 @@ class Isope:
             memory, job = self._advance(memory, now, x, steady)
         search = memory.search
         assert search
-        still = missing or memory.failure
+        still, lacking = missing or memory.failure, f"no good value of {', '.join(missing)}"
         return memory._replace(acted=now.acting), Proposal(
             targets={} if still else self._targets(search, now),
-            hold=f"no good value of {', '.join(missing)}" if missing else None,
+            hold=no_value(missing).reworded(lacking) if missing else None,
             cause=memory.failure or _phase(search),
+            alarm=bool(memory.failure),
             figures=self._figures(search, 0.0 if still else self._strength(search, now.time)),
             events=tuple(events),
             job=job,

@@ -10,14 +10,14 @@ RIVAL_PERIODS = 3
 STOPPED_CLOCK_WATCHES = 5
 
 
-class Holder(Enum):
+class Owner(Enum):
     UNKNOWN = auto()  # still watching
     OTHER = auto()
     SELF = auto()
 
 
-class Custody(NamedTuple):
-    holder: Holder = Holder.UNKNOWN
+class Ownership(NamedTuple):
+    owner: Owner = Owner.UNKNOWN
     # The heartbeat as last read, and the beat sent since then.
     seen: float | None = None
     sent: float | None = None
@@ -32,34 +32,34 @@ class Custody(NamedTuple):
 
 
 def observe(
-    last: Custody, beat: float, wall: float, time: float, settings: StepSettings
-) -> Custody:
+    last: Ownership, beat: float, wall: float, time: float, settings: StepSettings
+) -> Ownership:
     """Take in one good reading of the heartbeat. `time` is the plant's, if it has a clock."""
     clock_moved = last.clock_moved if time == last.clock and last.seen is not None else wall
-    if last.holder is Holder.SELF and beat in (last.seen, last.sent):
+    if last.owner is Owner.SELF and beat in (last.seen, last.sent):
         # A beat that has not shown yet may still arrive.
         sent = None if beat == last.sent else last.sent
-        return Custody(Holder.SELF, beat, sent, wall, time, time, clock_moved)
+        return Ownership(Owner.SELF, beat, sent, wall, time, time, clock_moved)
     if beat != last.seen:
-        holder = Holder.UNKNOWN if last.seen is None else Holder.OTHER
-        watches = last.watches if holder is Holder.UNKNOWN else 1
-        return Custody(holder, beat, None, wall, time, time, clock_moved, watches)
+        owner = Owner.UNKNOWN if last.seen is None else Owner.OTHER
+        watches = last.watches if owner is Owner.UNKNOWN else 1
+        return Ownership(owner, beat, None, wall, time, time, clock_moved, watches)
 
     free = wall - last.moved >= last.watches * settings.watch
-    if last.holder is Holder.OTHER and settings.cycle.clock:
+    if last.owner is Owner.OTHER and settings.cycle.clock:
         # The other agent beats by the plant's clock, which may be slow.
         free = free and (
             abs(time - last.moved_in_plant) >= RIVAL_PERIODS * settings.cycle.period
             or wall - clock_moved >= STOPPED_CLOCK_WATCHES * settings.watch
         )
-    holder = Holder.SELF if free else last.holder
-    return last._replace(holder=holder, clock=time, clock_moved=clock_moved)
+    owner = Owner.SELF if free else last.owner
+    return last._replace(owner=owner, clock=time, clock_moved=clock_moved)
 
 
-def after_reconnect(last: Custody, beat: float | None) -> Custody:
-    """Custody lasts through an outage only if nobody else has touched the heartbeat."""
+def after_reconnect(last: Ownership, beat: float | None) -> Ownership:
+    """Ownership lasts through an outage only if nobody else has touched the heartbeat."""
     untouched = beat is not None and beat in (last.seen, last.sent)
-    if last.holder is Holder.SELF:
-        return last if untouched else Custody()
+    if last.owner is Owner.SELF:
+        return last if untouched else Ownership()
     # Both agents come back from a server's outage together, and must not start to beat together.
-    return Custody(watches=2 if last.holder is Holder.OTHER else last.watches)
+    return Ownership(watches=2 if last.owner is Owner.OTHER else last.watches)

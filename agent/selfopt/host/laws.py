@@ -1,0 +1,122 @@
+"""The control laws. To add one, give it an entry in `LAWS` and, if it has settings, a table."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from pydantic import model_validator
+
+from selfopt.control.law import Law
+from selfopt.control.laws.isope.settings import IsopeSettings
+from selfopt.control.laws.regions import Regional
+from selfopt.control.laws.soc import SelfOptimizing
+from selfopt.control.settings import StepSettings
+from selfopt.core.design import Design
+from selfopt.errors import BadInput
+from selfopt.files.schema import suggestion
+from selfopt.models.function import load_function
+
+# A law, and warnings for the user.
+Built = tuple[Law[Any], tuple[str, ...]]
+
+
+class LawSettings(StepSettings):
+    """The step's tables, and those of the laws. A law's table has the name of its method."""
+
+    isope: IsopeSettings | None = None
+
+    @model_validator(mode="after")
+    def _check_method(self) -> Self:
+        method, design = self.control.method, self.control.design
+        if method not in LAWS:
+            raise ValueError(f"control.method: should be {' or '.join(map(repr, LAWS))}")
+        if LAWS[method].needs_design and design is None:
+            raise ValueError(f'control.design: is missing; method "{method}" needs a design.json')
+        for table in LAWS.keys() & type(self).model_fields:
+            if table == method and getattr(self, table) is None:
+                raise ValueError(f'{table}: is missing; method "{method}" needs this table')
+            if table != method and getattr(self, table) is not None:
+                raise ValueError(f'{table}: has no effect unless control.method is "{table}"')
+        if design is not None and not LAWS[method].needs_design:
+            raise ValueError(f'control.design: has no effect with method "{method}"; remove it')
+        return self
+
+
+class LawKind(NamedTuple):
+    title: str
+    needs_design: bool
+    # Given the settings, the design and the agent file's folder.
+    build: Callable[[LawSettings, Design | None, Path], Built]
+
+
+def _soc(strategy: LawSettings, design: Design | None, folder: Path) -> Built:
+    assert design is not None
+    source = f"the design in {strategy.control.design}"
+    for table, needed, given in (
+        ("setpoints", design.all_inputs, strategy.setpoints),
+        ("measurements", design.all_measurements, strategy.measurements),
+    ):
+        if absent := [name for name in needed if name not in given]:
+            raise BadInput(
+                f"{table}: {source} needs {', '.join(absent)}. Add a [{table}.NAME] table for "
+                f"each, or correct the name ({suggestion(absent[0], given)})"
+            )
+    guarded = {name for guard in strategy.guards.values() for name in guard.setpoints}
+    if spare := [name for name in strategy.setpoints if name not in {*design.all_inputs, *guarded}]:
+        raise BadInput(f"setpoints.{spare[0]}: neither {source} nor a guard moves it; remove it")
+
+    warnings: list[str] = []
+    design = _with_usable_fallbacks(design, strategy, "", warnings)
+    if not design.regions:
+        return SelfOptimizing(design, strategy.switch_back_after), tuple(warnings)
+
+    regions = list(design.regions)
+    for index, region in enumerate(regions):
+        if region.design is not None:
+            key = f"regions[{index}].design."
+            own = _with_usable_fallbacks(region.design, strategy, key, warnings)
+            regions[index] = region.model_copy(update={"design": own})
+    law = Regional(design.model_copy(update={"regions": regions}), strategy.switch_back_after)
+    return law, tuple(warnings)
+
+
+def _with_usable_fallbacks(
+    design: Design, strategy: LawSettings, key: str, warnings: list[str]
+) -> Design:
+    usable = []
+    for index, fallback in enumerate(design.fallbacks):
+        if absent := [name for name in fallback.measurements if name not in strategy.measurements]:
+            without = f", which does without {fallback.without}," if fallback.without else ""
+            warnings.append(
+                f"{key}fallbacks[{index}] of the design{without} is left out: "
+                f"the agent file has no measurement {', '.join(absent)}"
+            )
+        else:
+            usable.append(fallback)
+    return design.model_copy(update={"fallbacks": usable})
+
+
+def _isope(strategy: LawSettings, design: Design | None, folder: Path) -> Built:
+    from selfopt.control.laws.isope.law import Isope  # late: only this law needs scipy
+
+    settings = strategy.isope
+    assert settings is not None
+    try:
+        model = load_function(settings.model, folder) if settings.model else None
+    except BadInput as error:
+        raise BadInput(f"isope.model: {error}") from error
+    law = Isope(
+        settings,
+        period=strategy.cycle.period,
+        loops={name: tag.limits for name, tag in strategy.setpoints.items()},
+        max_rates={name: tag.max_rate for name, tag in strategy.setpoints.items()},
+        measurements=tuple(strategy.measurements),
+        model=model,
+    )
+    return law, ()
+
+
+LAWS = {
+    "soc": LawKind("Self-optimizing control", True, _soc),
+    "isope": LawKind("ISOPE", False, _isope),
+}
