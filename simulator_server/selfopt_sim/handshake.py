@@ -8,6 +8,10 @@ from contextlib import contextmanager
 START_ALLOWANCE = 3
 
 
+class WatchdogExpired(str):
+    """The text of the event for loops that the watchdog shed. Its type is its code."""
+
+
 class Handshake:
     """The timer is looked at when the DCS is, by `check`: nothing runs in the background."""
 
@@ -31,7 +35,7 @@ class Handshake:
             # A dead agent cannot clear its own flag, and its successor must not have to.
             self.alive = self.active = False
             self._deadline = math.inf
-            self._shed(reason)
+            self._shed(WatchdogExpired(f"loops shed: {reason}"))
 
     def set_enable(self, enable: bool) -> None:
         if enable == self.enable:
@@ -44,7 +48,7 @@ class Handshake:
 
     def set_active(self, active: bool) -> None:
         if self.active and not active:
-            self._shed("Agent.Active fell")
+            self._shed("loops shed: Agent.Active fell")
         self.active = active
 
     def restart_timer(self) -> None:
@@ -60,7 +64,7 @@ class Handshake:
         finally:
             self.restart_timer()
 
-    def _shed(self, reason: str) -> None:
+    def _shed(self, event: str) -> None:
         if self.enable:
             self.enable = False
-            self._report(f"loops shed: {reason}")
+            self._report(event)

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from selfopt.design import Resources, Scenario, assess, design, load_study
-from selfopt.design.tables.accuracy import table_accuracy
-from selfopt.design.tables.plan import write_plan
+from selfopt.design.study.model import model_source
+from selfopt.design.study.table_accuracy import table_accuracy
+from selfopt.design.study.table_plan import write_plan
 from selfopt.errors import BadInput
 from selfopt.models.table.coverage import OutsideTable
-from selfopt.models.table.source import table_source
 from tests.support.commands import refusal, selfopt, selfopt_json
 from tests.support.studies import make_study, write_study
 from tests.support.tables import fill_plan, read_rows, write_rows
@@ -58,7 +58,7 @@ def test_plan_fill_and_design_give_the_analytic_answer(tmp_path):
 
 def test_the_reported_error_is_that_of_new_runs(tmp_path):
     study, _ = filled(tmp_path, curved)
-    surrogate, outputs = table_source(study).load(), table_accuracy(study)["outputs"]
+    surrogate, outputs = model_source(study).load(), table_accuracy(study)["outputs"]
     points = [
         {"u": u, "d": d} for u, d in np.random.default_rng(0).uniform(-1, 1, (400, 2)) * [5, 1]
     ]
@@ -105,7 +105,7 @@ def test_nothing_is_extrapolated(tmp_path):
     band = [row for row in rows if abs(float(row["u"]) / 5 - float(row["d"])) < 0.3]
     write_rows(tmp_path / "runs.csv", band)
     with pytest.raises(OutsideTable, match="no runs around"):
-        table_source(study).load()({"u": 3, "d": -0.6})
+        model_source(study).load()({"u": 3, "d": -0.6})
 
 
 def test_a_region_of_failures_is_not_bridged_but_a_lone_failure_is(tmp_path):
@@ -115,7 +115,7 @@ def test_a_region_of_failures_is_not_bridged_but_a_lone_failure_is(tmp_path):
         if row is lone or math.hypot(float(row["u"]) / 5 - 0.4, float(row["d"])) < 0.4:
             row["J"] = ""
     write_rows(tmp_path / "runs.csv", rows)
-    surrogate, v = table_source(study).load(), {name: float(lone[name]) for name in "ud"}
+    surrogate, v = model_source(study).load(), {name: float(lone[name]) for name in "ud"}
     assert surrogate(v)["J"] == pytest.approx(line(v)["J"])
     with pytest.raises(OutsideTable, match="runs failed around"):
         surrogate({"u": 2, "d": 0})

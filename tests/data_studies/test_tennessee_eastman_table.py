@@ -5,7 +5,7 @@ from scipy.optimize import minimize, root
 
 from selfopt.design import design, load_study
 from selfopt.design.study.schema import TuningSettings
-from selfopt.design.tables.plan import usual_runs, write_plan
+from selfopt.design.study.table_plan import usual_runs, write_plan
 from selfopt_sim.plants.tep import steady_state
 from tests.support.commands import CONFIG
 from tests.support.tables import fill_plan

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +12,7 @@ from selfopt_sim.plants import create_plant
 from selfopt_sim.runfile import load_run
 from tests.support.commands import refusal, selfopt_json
 
+MODELS = Path(__file__).parents[1] / "models" / "studies"
 MODEL = """
 def steady(v):
     print("a chatty model")
@@ -71,7 +73,7 @@ def test_it_starts_at_the_nominal_optimum(plant):
         plant(
             tight + 'design.hold_active = true\ntuning.dynamics = "plant.py:dynamics"', start=None
         )
-    with pytest.raises(BadInput, match="no optimum was found"):
+    with pytest.raises(BadInput, match=r"there is no optimum .* y ≤ -99"):
         plant(STUDY.replace("max = 9", "max = -99"), start=None)
 
 
@@ -117,13 +119,13 @@ def test_a_model_that_fails_trips_the_plant_and_says_why(plant):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("plant.py:steady", "runs.csv", "model: 'runs.csv' is no function"),
-        ("plant.py:steady", "none.py:steady", "none.py cannot be imported"),
+        ("plant.py:steady", "runs.csv", "model: .*runs.csv cannot be read"),
+        ("plant.py:steady", "none.py:steady", "there is no file .*none.py"),
         ("plant.py:steady", "plant.py:stedy", "has no function 'stedy'"),
         ("start = 1", "start = 4.5", "model: at the start, it raised ValueError: flooded"),
-        ("start = 1", "start = 6", "inputs.u: start must lie within"),
-        ('cost = "J"', 'cost = "K"', "gave no output 'K'"),
-        ("nominal = 2", "nominal = 0", "y/d is not a finite number"),
+        ("start = 1", "start = 6", "inputs.u: start = 6 must lie within"),
+        ('cost = "J"', 'cost = "K"', "has no output 'K'"),
+        ("nominal = 2", "nominal = 0", "y/d is infinite"),
         ("format = 1", "format = 1\ndisturbances.Time.nominal = 0", "the DCS's own tags"),
         ("format = 1", "format = 1\ndesign.hold_active = true", "Add tuning.dynamics"),
     ],
@@ -142,3 +144,11 @@ def test_a_run_file_names_a_study_beside_it(plant, tmp_path):
     assert "no layer" in refusal(
         "serve", tmp_path / "study.toml", "--layer", "a", package="selfopt_sim"
     )
+
+
+def test_it_starts_where_assess_finds_the_optimum():
+    path = MODELS / "evaporator" / "study-dynamic.toml"
+    running = create_plant(str(path))
+    found = {name: running.get(name) for name in ("F1", "F3", "P100", "F200")}
+    assert found == pytest.approx({"F1": 9.469, "F3": 24.72, "P100": 400, "F200": 217.7}, rel=3e-4)
+    assert running.cost == pytest.approx(-582.23, abs=0.01)

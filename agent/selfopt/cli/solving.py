@@ -69,7 +69,7 @@ def load(
     tolerance: list[str] | None,
 ) -> "Study":
     """The study, with what it takes from its history."""
-    from selfopt.design.study.schema import read_study, take_history
+    from selfopt.design.study.loading import read_study, take_history
 
     study = read_study(path)
     if column or window or tolerance or reading.model_fields_set:
@@ -135,7 +135,7 @@ def print_accuracy(study: "Study") -> None:
 
     It comes before the solves, since a poor fit may be why they fail.
     """
-    from selfopt.design.tables.accuracy import table_accuracy
+    from selfopt.design.study.table_accuracy import table_accuracy
 
     if (table := table_accuracy(study)) is None:
         return

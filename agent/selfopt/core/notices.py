@@ -1,5 +1,6 @@
 """Messages that carry a code, so that no program depends on their wording."""
 
+from collections.abc import Sequence
 from typing import Self
 
 
@@ -30,3 +31,9 @@ class Notice(str):
 
 # Nothing to say. It is false, like any empty text.
 NO_NOTICE = Notice("", "")
+
+
+def some(items: Sequence[str], most: int = 3) -> str:
+    """The first few of a list, for a message."""
+    more = f"; and {len(items) - most} more" if len(items) > most else ""
+    return "; ".join(items[:most]) + more

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from selfopt.design.regions.mapping import Axis, RegionMap, map_regions
     from selfopt.design.result import DesignResult
     from selfopt.design.solve.solver import Resources
-    from selfopt.design.study.schema import Scenario, Study, load_study
+    from selfopt.design.study.loading import load_study
+    from selfopt.design.study.schema import Scenario, Study
     from selfopt.design.tuning.simc import FirstOrder, fit_first_order, simc_gains
 
 __all__ = [
@@ -37,7 +38,8 @@ __getattr__ = exports(
         "regions.mapping": "Axis RegionMap map_regions",
         "result": "DesignResult",
         "solve.solver": "Resources",
-        "study.schema": "Scenario Study load_study",
+        "study.loading": "load_study",
+        "study.schema": "Scenario Study",
         "tuning.simc": "FirstOrder fit_first_order simc_gains",
     },
 )

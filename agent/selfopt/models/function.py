@@ -1,17 +1,51 @@
-"""Finding the plain Python function that a file names as its model."""
+"""A plain Python function as a model."""
 
 import hashlib
 import importlib
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
+from selfopt.models.source import Model as Model
+from selfopt.models.source import ModelSpec, file_digest
 
-Model = Callable[[dict[str, float]], Mapping[str, float]]
+
+@dataclass(frozen=True)
+class FunctionSource:
+    spec: ModelSpec
+
+    @property
+    def folder(self) -> Path:
+        return self.spec.folder
+
+    def load(self) -> Model:
+        return load_function(self.spec.reference, self.spec.folder)
+
+    def fingerprint(self) -> str:
+        """Covers the model's code, its neighbours and its declared data files."""
+        self.load()
+        data = [self.spec.folder / name for name in self.spec.data_files]
+        digests = map(file_digest, [*sorted(set(self._code())), *data])
+        return hashlib.sha256(self.spec.reference.encode() + b"".join(digests)).hexdigest()
+
+    def _code(self) -> Iterable[Path]:
+        source = self.spec.reference.rpartition(":")[0]
+        if source.endswith(".py"):
+            folder = (self.spec.folder / source).parent
+            yield from (path for path in folder.glob("*.py") if path.is_file())
+            for marker in folder.glob("*/__init__.py"):
+                yield from marker.parent.rglob("*.py")
+            return
+        top = sys.modules[source.partition(".")[0]]
+        for folder in map(Path, getattr(top, "__path__", ())):
+            yield from folder.rglob("*.py")
+        if file := getattr(sys.modules[source], "__file__", None):
+            yield Path(file)
 
 
 def load_function(reference: str, folder: Path) -> Callable[..., Any]:

@@ -170,18 +170,14 @@ def _run(
     from selfopt_sim.opcua.server import serving
 
     stop: list[bool] = []  # not an Event: its lock is unsafe in a signal handler
-
-    def report(text: str) -> None:
-        if "loops shed" in text and "heartbeat" in text:
-            text += f" (--watchdog {watchdog} must exceed the wall time between the agent's cycles)"
-        _notice(text)
+    hint = f" (--watchdog {watchdog} must exceed the wall time between the agent's cycles)"
 
     async def until_stopped() -> None:
         async with serving(build, address, port, security) as server:
             gc.freeze()  # or a full collection would now and then stall a client for 0.2 s
             ready = json.dumps({"endpoint": server.endpoint, "namespace": NAMESPACE})
             print(ready if as_json else f"Serving at {server.endpoint}", flush=True)
-            await server.scan(speed, lambda: bool(stop), report)
+            await server.scan(speed, lambda: bool(stop), _notice, hint)
 
     _on_stop_signal(lambda: stop.append(True))
     asyncio.run(until_stopped())

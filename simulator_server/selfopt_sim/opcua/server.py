@@ -12,6 +12,7 @@ from functools import partial
 
 from selfopt_sim.dcs import Dcs
 from selfopt_sim.errors import BadInput
+from selfopt_sim.handshake import WatchdogExpired
 from selfopt_sim.opcua.address_space import TagService, publish
 from selfopt_sim.opcua.internals import announce_port, stop_at_once
 from selfopt_sim.opcua.security import Security, new_server
@@ -41,7 +42,11 @@ class Serving:
     tags: TagService
 
     async def scan(
-        self, speed: float, stopped: Callable[[], bool], report: Callable[[str], None]
+        self,
+        speed: float,
+        stopped: Callable[[], bool],
+        report: Callable[[str], None],
+        hint: str = "",
     ) -> None:
         """Run the plant at `speed` times real time (0 for lockstep) until `stopped`."""
         last, longest_step, behind = time.monotonic(), 60.0, False
@@ -62,7 +67,8 @@ class Serving:
             await self.tags.notify_subscribers()  # its read also lets the watchdog expire
             while self.dcs.events:
                 at, text = self.dcs.events.popleft()
-                report(f"{at / 3600:9.4f} h  {text}")
+                remedy = hint if isinstance(text, WatchdogExpired) else ""
+                report(f"{at / 3600:9.4f} h  {text}{remedy}")
 
 
 @asynccontextmanager

@@ -8,9 +8,10 @@ where None asks for its default and an unknown layer, start or option raises `Ba
 import importlib
 import pkgutil
 from collections.abc import Mapping
+from importlib.metadata import entry_points
 from pathlib import Path
 
-from selfopt_sim.errors import BadInput
+from selfopt_sim.errors import BadInput, SimulatorError
 from selfopt_sim.plant import Plant
 from selfopt_sim.text import unknown
 
@@ -41,9 +42,10 @@ def create_plant(
     if not 0 <= seed < 2**63:
         raise BadInput(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
     if names_a_study(name):
-        from selfopt_sim.study.plant import create
-
-        return create(Path(name), layer, start, seed, options or {})
+        for entry in entry_points(group="selfopt_sim.plants", name="study"):
+            study_plant: Plant = entry.load()(Path(name), layer, start, seed, options or {})
+            return study_plant
+        raise SimulatorError("serving a study needs the selfopt package; install it with pip")
     module = importlib.import_module(f"{__name__}.{plant_name(name).replace('-', '_')}")
     if not hasattr(module, "create"):
         raise BadInput(

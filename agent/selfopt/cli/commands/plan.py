@@ -20,8 +20,8 @@ def plan(
     as_json: JsonFlag = False,
 ) -> None:
     """Write a space-filling plan of simulator runs. Filled in, it serves as the study's model."""
-    from selfopt.design.study.schema import load_study
-    from selfopt.design.tables.plan import usual_runs, write_plan
+    from selfopt.design.study.loading import load_study
+    from selfopt.design.study.table_plan import usual_runs, write_plan
 
     if out.suffix.lower() != ".csv":
         raise BadInput(f"--out: {out} should be the name of a .csv file")

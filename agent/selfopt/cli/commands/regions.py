@@ -45,7 +45,7 @@ def regions(
 ) -> None:
     """Draw which constraints are active at the optimum, over two disturbances."""
     from selfopt.design.regions.mapping import choose_axes
-    from selfopt.design.study.schema import load_study
+    from selfopt.design.study.loading import load_study
     from selfopt.reports.regions import MAP_FILE, MAP_PAGE, write_map
 
     resources = solving.resources(workers, scheduler, cache, no_cache)

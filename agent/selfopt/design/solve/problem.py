@@ -1,27 +1,22 @@
 """A study's plant as arrays: all that one solve needs, in a form that travels to a worker."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
+from selfopt.core.kernel import Array as Array
+from selfopt.design.study.model import model_source
 from selfopt.design.study.schema import Study
-from selfopt.errors import BadInput
-from selfopt.files.schema import suggestion
-from selfopt.models.function import Model
-from selfopt.models.loading import ModelSource, model_source
-
-Array = NDArray[np.float64]
+from selfopt.models.outputs import NoSteadyState as NoSteadyState
+from selfopt.models.outputs import call
+from selfopt.models.outputs import describe as describe
+from selfopt.models.outputs import read_outputs as read_outputs
+from selfopt.models.source import Model, ModelSource
 
 # Of an input's scale: the default step of the solvers' finite differences.
 RELATIVE_STEP = 1e-4
-
-
-class NoSteadyState(Exception):
-    """The model raised, or gave a value that is not finite."""
 
 
 class Limit(NamedTuple):
@@ -82,9 +77,6 @@ def build_problem(study: Study) -> Problem:
             limits.append(Limit(name, quantities.index(name), "max", most, back_off))
     inputs = study.inputs.values()
     low, high = np.array([entry.limits for entry in inputs]).T
-    # Limits such as ±1e6 mean "no limit" and say nothing about the size of a move.
-    scale = np.minimum(high - low, [10 * max(abs(entry.start), 1.0) for entry in inputs])
-    step = [entry.step or RELATIVE_STEP * size for entry, size in zip(inputs, scale, strict=True)]
     return Problem(
         source=model_source(study),
         inputs=tuple(study.inputs),
@@ -94,46 +86,9 @@ def build_problem(study: Study) -> Problem:
         limits=tuple(limits),
         low=low,
         high=high,
-        scale=scale,
-        step=np.array(step),
+        scale=np.array([entry.scale for entry in inputs]),
+        step=np.array([entry.step or RELATIVE_STEP * entry.scale for entry in inputs]),
     )
-
-
-def read_outputs(names: tuple[str, ...], given: dict[str, float], outputs: object) -> Array:
-    """The named outputs. A name may also be that of an argument, or a ratio such as "L/F"."""
-    if not isinstance(outputs, Mapping):
-        raise BadInput(f"must return a dict of outputs, not {type(outputs).__name__}")
-    known = {**given, **outputs}
-    found = [known[name] if name in known else _ratio(name, known) for name in names]
-    try:
-        values = np.array(found, dtype=float).reshape(len(names))
-    except (TypeError, ValueError):
-        values = np.array([_number(name, value) for name, value in zip(names, found, strict=True)])
-    if not np.isfinite(values).all():
-        row = int(np.argmin(np.isfinite(values)))
-        raise NoSteadyState(f"{names[row]} is {'NaN' if np.isnan(values[row]) else 'infinite'}")
-    return values
-
-
-def _ratio(name: str, known: dict[str, object]) -> float:
-    above, _, below = (part.strip() for part in name.partition("/"))
-    if missing := [part for part in ([above, below] if below else [name]) if part not in known]:
-        raise BadInput(f"has no output {missing[0]!r}: {suggestion(missing[0], map(str, known))}")
-    denominator = _number(below, known[below])
-    return _number(above, known[above]) / denominator if denominator else np.inf
-
-
-def _number(name: str, value: object) -> float:
-    if isinstance(value, complex):
-        return np.nan  # what Python makes of a negative number's root
-    try:
-        return float(np.asarray(value, dtype=float).item())
-    except (TypeError, ValueError):
-        raise BadInput(f"its output {name!r} must be one number, not {value!r:.60}") from None
-
-
-def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"[:300]
 
 
 class Plant:
@@ -168,16 +123,7 @@ class Plant:
 
     def _run(self, u: Array) -> Array:
         given = dict(zip(self.problem.inputs, u.tolist(), strict=True)) | self._given
-        try:
-            outputs = self._model(dict(given))
-        except (Exception, SystemExit) as error:
-            cause = f"the model raised {describe(error)}"
-            if isinstance(error, KeyError) and error.args and str(error.args[0]) not in given:
-                cause += (
-                    f" (the study has no such variable: {suggestion(str(error.args[0]), given)})"
-                )
-            raise NoSteadyState(cause) from error
-        return read_outputs(self._outputs, given, outputs)
+        return read_outputs(self._outputs, given, call("the model", self._model, given))
 
     def differences(self, u: Array, index: int, stretch: float = 1.0) -> tuple[Array, Array]:
         """First and second derivatives along one input; one-sided at a limit or a failure."""

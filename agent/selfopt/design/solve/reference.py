@@ -31,6 +31,18 @@ def independent(gains: Array) -> bool:
     return bool(np.linalg.matrix_rank(gains, tol=_INDEPENDENT) == gains.shape[1])
 
 
+def nominal_optimum(solver: Solver, d: Array, start: Array) -> tuple[Array, tuple[int, ...]]:
+    """The quantities at the optimum, and the limits that are active there."""
+    (point,) = solver.solve("Finding the nominal optimum", [Optimise(d, start)])
+    if point.values is None:
+        raise solver.study.fault(
+            "constraints" if point.status == "infeasible" else "model",
+            f"there is no optimum at the nominal disturbances: {point.reason}. "
+            "Check the limits and constraints, or start nearer the optimum",
+        )
+    return point.values, point.active
+
+
 @dataclass(frozen=True)
 class Sensitivity:
     Gyd: Array  # quantities × disturbances
@@ -51,14 +63,7 @@ class Reference:
         self.solver, self.study, self.problem = solver, study or solver.study, solver.problem
         start = solver.start if start is None else start
         self.d = nominal_values(self.study)
-        (point,) = solver.solve("Finding the nominal optimum", [Optimise(self.d, start)])
-        if point.values is None:
-            raise self.study.fault(
-                "constraints" if point.status == "infeasible" else "model",
-                f"there is no optimum at the nominal disturbances: {point.reason}. "
-                "Check the limits and constraints, or start nearer the optimum",
-            )
-        self.values, self.active = point.values, point.active
+        self.values, self.active = nominal_optimum(solver, self.d, start)
         self.count = len(self.problem.inputs)
         self.u = self.values[: self.count]
         self.held: list[Limit] = [self.problem.limits[index] for index in self.active]

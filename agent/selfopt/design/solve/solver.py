@@ -17,9 +17,8 @@ from selfopt.design.solve.problem import Plant, Point, Task, build_problem
 from selfopt.design.solve.workers import Batch, DaskWorkers, LocalWorkers, Solved
 from selfopt.design.study.scenarios import nominal_values
 from selfopt.design.study.schema import Study
-from selfopt.design.tables.accuracy import check_table
+from selfopt.design.study.table_accuracy import check_table
 from selfopt.errors import BadInput
-from selfopt.models.table.source import names_a_table
 
 # Called with the name of a stage, the work done and the work in all.
 Progress = Callable[[str, float, float], None]
@@ -66,8 +65,7 @@ class Solver:
             self.fingerprint = self.problem.source.fingerprint()
         except BadInput as error:
             raise study.fault("model", str(error)) from error
-        if names_a_table(study.model):
-            self.warnings += check_table(study)
+        self.warnings += check_table(study)
 
     def __enter__(self) -> Self:
         try:

@@ -14,8 +14,7 @@ from multiprocessing.connection import Connection
 
 from selfopt.design.solve.problem import Plant, Point, Problem, Task
 from selfopt.errors import BadInput, SelfoptError
-from selfopt.models.function import Model
-from selfopt.models.loading import ModelSource
+from selfopt.models.source import Model, ModelSource
 
 # Solves with their places in the caller's list.
 Batch = list[tuple[int, Task]]

@@ -1,13 +1,11 @@
 """What a study takes from a history file: noise, and scenarios with their recorded cost."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from selfopt.design.solve.problem import build_problem
-from selfopt.design.structure.scoring import some
+from selfopt.core.notices import some
+from selfopt.design.study.operation import Operation as Operation
 from selfopt.design.study.scenarios import ranges, with_scenarios
 from selfopt.design.study.schema import Scenario, Study
 from selfopt.errors import BadInput
@@ -27,38 +25,6 @@ from selfopt.history.record import Floats, History
 # Of a disturbance's range or an input's scale: a change too small to make another scenario.
 _SAME_WITHIN = 0.02
 _LITTLE_STEADY_TIME = 0.25
-
-
-@dataclass(frozen=True)
-class Operation:
-    """The steady periods of a record, in the study's names."""
-
-    source: str
-    window: float
-    tolerances: dict[str, float]
-    steady_share: float
-    # For each of the study's scenarios. The means are those of each period's later half.
-    periods: list[tuple[SteadyPeriod, ...]]
-    history: History
-
-    def as_dict(self) -> dict[str, Any]:
-        return {
-            "file": self.source,
-            "window_seconds": self.window,
-            "tolerances": self.tolerances,
-            "steady_share": self.steady_share,
-        }
-
-    def scenario_dict(self, index: int) -> dict[str, Any]:
-        periods = self.periods[index]
-        return {
-            "hours": sum(period.seconds for period in periods) / 3600,
-            "periods": [{"start": self._text(p.start), "end": self._text(p.end)} for p in periods],
-        }
-
-    def _text(self, seconds: float) -> str:
-        row = min(int(np.searchsorted(self.history.seconds, seconds)), len(self.history.times) - 1)
-        return self.history.time_at(row).isoformat()
 
 
 def with_history(study: Study, path: Path) -> Study:
@@ -187,7 +153,7 @@ def _tolerances(study: Study, history: History, seen: list[str]) -> dict[str, fl
     """Of every tag that must stand still."""
     low, high = ranges(study)
     sizes = dict(zip(study.disturbances, (high - low).tolist(), strict=True))
-    sizes |= zip(study.inputs, build_problem(study).scale.tolist(), strict=True)
+    sizes |= {name: entry.scale for name, entry in study.inputs.items()}
     # The model's cost at the inputs' mean is the plant's only while they stand still.
     from_model = study.cost not in history.tags and all(n in history.tags for n in study.inputs)
     for name in study.history.tolerances:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
 from selfopt.design.study.schema import Scenario, Study, check_scenarios
 from selfopt.errors import BadInput
 

@@ -2,11 +2,11 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from selfopt.design.study.data_settings import DataSettings, HistorySettings
+from selfopt.design.study.operation import Operation
 from selfopt.errors import BadInput
 from selfopt.files.quantities import (
     SECONDS_PER,
@@ -17,10 +17,8 @@ from selfopt.files.quantities import (
     Number,
     Positive,
 )
-from selfopt.files.schema import Format, Section, load_toml, suggestion
-
-if TYPE_CHECKING:
-    from selfopt.design.study.recorded import Operation
+from selfopt.files.schema import Format, Section, suggestion
+from selfopt.models.source import DataSettings
 
 MAX_SCENARIOS = 100_000
 MAX_STEP_TEST_SAMPLES = 20_000
@@ -51,6 +49,11 @@ class Input(Described):
             if 4 * (getattr(self, key) or 0.0) > high - low:
                 raise ValueError(f"{key} may be at most a quarter of the span of limits")
         return self
+
+    @property
+    def scale(self) -> float:
+        """The size of a large move. Limits such as ±1e6 mean "no limit" and say nothing of it."""
+        return min(self.limits[1] - self.limits[0], 10 * max(abs(self.start), 1.0))
 
 
 class Disturbance(Described):
@@ -186,14 +189,19 @@ class TuningSettings(Section):
                 raise ValueError("add dynamics or responses, or remove this table")
         elif self.responses:
             raise ValueError("give dynamics or responses, not both")
-        elif self.horizon is None:
-            raise ValueError('add horizon, the time that a step takes to settle, such as "24h"')
-        elif self.period and not 10 <= self.horizon / self.period <= MAX_STEP_TEST_SAMPLES:
-            raise ValueError(
-                f"horizon must be 10 to {MAX_STEP_TEST_SAMPLES} periods long, "
-                f"not {self.horizon / self.period:.3g}"
-            )
+        elif self.period and self.horizon:
+            periods, most = self.horizon / self.period, MAX_STEP_TEST_SAMPLES
+            if not 10 <= periods <= most:
+                raise ValueError(f"horizon must be 10 to {most} periods long, not {periods:.3g}")
         return self
+
+
+class HistorySettings(DataSettings):
+    file: str | None = None
+    noise: Flag = False
+    scenarios: Flag = False
+    window: Duration | None = None
+    tolerances: dict[str, Positive] = Field(default_factory=dict)
 
 
 class Study(Section):
@@ -222,15 +230,10 @@ class Study(Section):
 
     _path: Path = PrivateAttr(default=Path("study.toml"))
     _notes: tuple[str, ...] = PrivateAttr(default=())
-    _operation: "Operation | None" = PrivateAttr(default=None)
+    _operation: Operation | None = PrivateAttr(default=None)
 
     @model_validator(mode="after")
     def _check_data(self) -> Self:
-        for name, entry in self.measurements.items():
-            if not (entry.error or entry.relative_error or self.history.noise):
-                raise ValueError(
-                    f"measurements.{name}: add error, the standard deviation of its static error"
-                )
         known = [*self.disturbances, *self.quantities]
         _refuse_unknown("history.columns", list(self.history.columns), known)
         _refuse_unknown("history.tolerances", list(self.history.tolerances), known)
@@ -301,11 +304,11 @@ class Study(Section):
         return list(self._notes)
 
     @property
-    def operation(self) -> "Operation | None":
+    def operation(self) -> Operation | None:
         """The steady periods behind the scenarios, if those come from a history."""
         return self._operation
 
-    def noting(self, notes: list[str], operation: "Operation | None") -> Self:
+    def noting(self, notes: list[str], operation: Operation | None) -> Self:
         study = self.model_copy()
         study._notes, study._operation = tuple(notes), operation
         return study
@@ -350,36 +353,3 @@ def _refuse_repeats(key: str, names: list[str]) -> None:
 def _refuse_unknown(key: str, names: list[str], known: list[str]) -> None:
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"{key}: unknown name {unknown[0]!r}: {suggestion(unknown[0], known)}")
-
-
-def load_study(path: str | Path, history: str | Path | None = None) -> Study:
-    """Read and check a study file, and the history that it names. The model is not run yet.
-
-    `history` is a record to take the scenarios from, in place of the study's own.
-    """
-    return take_history(read_study(path), history)
-
-
-def read_study(path: str | Path) -> Study:
-    study = load_toml(Path(path), Study)
-    study._path = Path(path)
-    return study
-
-
-def take_history(study: Study, history: str | Path | None) -> Study:
-    settings = study.history
-    if history is not None:
-        update = {"history": settings.model_copy(update={"scenarios": True})}
-        study, file = study.model_copy(update=update), Path(history)
-    elif settings.file and (settings.noise or settings.scenarios):
-        file = study.path.parent / settings.file
-    elif settings.file:
-        raise study.fault("history", "say what the file is for: noise = true or scenarios = true")
-    elif settings.noise or settings.scenarios:
-        raise study.fault("history.file", "is missing; add it, or give --history")
-    else:
-        return study
-    # Imported late: the reader is slow to load, and most studies name no history.
-    from selfopt.design.study.recorded import with_history
-
-    return with_history(study, file)

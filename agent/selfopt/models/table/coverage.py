@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
 from selfopt.errors import BadInput
 from selfopt.models.table.runs import Runs
 

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
 from selfopt.history.naming import find_columns
+from selfopt.history.options import OptionNeeded
 from selfopt.history.read.reader import read_table
 from selfopt.history.read.vocabulary import plain
 from selfopt.history.record import Mask, Table
-from selfopt.models.table.source import TableSource
+from selfopt.models.source import ModelSpec
 
 _STATUS_COLUMN = re.compile(r"(?:run|case|solver)?(?:status|state|converged|convergence)")
 _FAILURE = re.compile(
@@ -39,19 +40,17 @@ class Runs:
     notices: list[str]
 
 
-def read_runs(source: TableSource) -> Runs:
+def read_runs(spec: ModelSpec) -> Runs:
     try:
-        table = read_table(source.path, source.settings.read)
-    except BadInput as error:
-        if " --" not in str(error):
-            raise
+        table = read_table(spec.path, spec.table.read)
+    except OptionNeeded as error:
         raise BadInput(
             f"{error} For a table, write the option in the study under [table.read], with _ for -."
         ) from error
-    defaults, mapped = dict(source.variables), source.settings.columns
-    columns = find_columns(table, [*defaults, *source.outputs], mapped)
+    defaults, mapped = dict(spec.variables), spec.table.columns
+    columns = find_columns(table, [*defaults, *spec.outputs], mapped)
     # A ratio may also be left to the model's user, if the table has both of its parts.
-    parts = [p.strip() for n in source.outputs if n not in columns for p in n.split("/", 1)]
+    parts = [p.strip() for n in spec.outputs if n not in columns for p in n.split("/", 1)]
     columns |= find_columns(table, parts, mapped)
     for name in [*(name for name, value in defaults.items() if value is None), *parts]:
         if name not in columns and defaults.get(name) is None:
@@ -68,13 +67,13 @@ def read_runs(source: TableSource) -> Runs:
             f"{table.source}: the column {columns[empty[0]]!r} holds no number. Fill in the "
             "results of the runs"
         )
-    good = placed & results.all(axis=1) & ~_marked_failed(table, source, list(columns.values()))
+    good = placed & results.all(axis=1) & ~_marked_failed(table, spec, list(columns.values()))
     if not good.any():
         raise BadInput(f"{table.source}: no run has all its values. Fill in the results")
-    notices = [f"{source.reference}: {text}" for text in table.notices]
+    notices = [f"{spec.reference}: {text}" for text in table.notices]
     if not placed.all():
         notices.append(
-            f"{source.reference}: {(~placed).sum()} rows lack an input or a disturbance and are "
+            f"{spec.reference}: {(~placed).sum()} rows lack an input or a disturbance and are "
             f"left out, such as row {table.rows[~placed][0]}."
         )
     varies = np.ptp(x[good], axis=0) > 0
@@ -94,7 +93,7 @@ def read_runs(source: TableSource) -> Runs:
     )
 
 
-def _marked_failed(table: Table, source: TableSource, used: list[str]) -> Mask:
+def _marked_failed(table: Table, spec: ModelSpec, used: list[str]) -> Mask:
     """A simulator that does not converge often still writes numbers, and says so beside them."""
     failed = np.zeros(len(table.rows), dtype=bool)
     for tag in table.tags:
@@ -104,6 +103,6 @@ def _marked_failed(table: Table, source: TableSource, used: list[str]) -> Mask:
             failed |= table.column(tag) == 0
         if words := [word for word in table.status_words[tag] if _FAILURE.search(word)]:
             marks = {"tags": (tag,), "states": dict.fromkeys(words, np.inf)}
-            marked = read_table(source.path, source.settings.read.model_copy(update=marks))
+            marked = read_table(spec.path, spec.table.read.model_copy(update=marks))
             failed |= np.isinf(marked.column(tag))
     return failed

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
 from selfopt.errors import BadInput
 from selfopt.models.table.coverage import Coverage, OutsideTable
 from selfopt.models.table.runs import Runs

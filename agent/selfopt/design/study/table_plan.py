@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import qmc
 
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
+from selfopt.design.study.model import model_source
 from selfopt.design.study.scenarios import nominal_values, ranges
 from selfopt.design.study.schema import Study
 from selfopt.errors import BadInput
 from selfopt.history.export import write_csv
-from selfopt.models.table.source import table_source
 from selfopt.models.table.surrogate import MAX_FITTED_RUNS, least_runs
 
 
@@ -51,9 +51,9 @@ def plan_runs(study: Study, runs: int, seed: int = 0) -> Array:
 
 def write_plan(study: Study, path: Path, runs: int, seed: int = 0) -> list[str]:
     """Write the plan with a blank column for each output, and return those outputs."""
-    source = table_source(study)
+    outputs = model_source(study).spec.outputs
     variables = [*study.inputs, *study.disturbances]
-    header = [study.table.columns.get(name, name) for name in [*variables, *source.outputs]]
-    blank = [None] * len(source.outputs)
+    header = [study.table.columns.get(name, name) for name in [*variables, *outputs]]
+    blank = [None] * len(outputs)
     write_csv(path, header, ([*row, *blank] for row in plan_runs(study, runs, seed).tolist()))
     return header[len(variables) :]

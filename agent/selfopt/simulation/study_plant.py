@@ -2,17 +2,29 @@
 
 import math
 import random
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
 from pathlib import Path
 
-from selfopt_sim.errors import BadInput, NoSteadyState
+from selfopt.design.solve.reference import nominal_optimum
+from selfopt.design.solve.solver import Solver
+from selfopt.design.study.loading import read_study
+from selfopt.design.study.model import model_source
+from selfopt.design.study.scenarios import nominal_values
+from selfopt.design.study.schema import Study
+from selfopt.errors import BadInput
+from selfopt.files.quantities import SECONDS_PER
+from selfopt.models.function import load_function
+from selfopt.models.outputs import NoSteadyState, call, read_outputs
+from selfopt.models.source import Model
+from selfopt_sim import errors
 from selfopt_sim.plant import Disturbance, Loop, Ramp, Tag
-from selfopt_sim.study.file import Study
-from selfopt_sim.study.model import Advance, Values, call, lagged, load_function, pick
-from selfopt_sim.study.optimum import nominal_optimum
-from selfopt_sim.text import seconds_in, unknown
-from selfopt_sim.toml_file import load_toml
+from selfopt_sim.text import unknown
+
+Values = dict[str, float]
+# Takes inputs and disturbances, runs for so many seconds, and returns the outputs.
+Advance = Callable[[Values, float], Mapping[str, float]]
 
 # The lag is in seconds, and the noise a share of each measurement's static error.
 OPTIONS = {"lag": 300.0, "noise": 0.1}
@@ -24,16 +36,14 @@ _OWN_TAGS = {"Time", "Cost", "TotalCost", "Tripped", "LimitsPassed", "Faults", "
 class StudyPlant:
     """A model that fails trips the plant. `limits_passed` then ends with the reason."""
 
-    def __init__(
-        self, study: Study, folder: Path, start: Values, seed: int, lag: float, noise: float
-    ) -> None:
+    def __init__(self, study: Study, start: Values, seed: int, lag: float, noise: float) -> None:
         self._study, self._seed = study, seed
         self._ramps = {name: Ramp(0, 0, value, value) for name, value in start.items()}
         # A dynamic model holds its own constraints, so it is told of their inputs only if set.
         holding = {limit.input for limit in study.constraints.values() if study.design.hold_active}
         self._told = set(study.inputs) - holding
-        self._names = [study.cost, *study.measurements, *study.constraints, *study.inputs]
-        self._advance, self._step, self._true = self._start(folder, start, lag)
+        self._names = (study.cost, *study.measurements, *study.constraints, *study.inputs)
+        self._advance, self._step, self._true = self._start(start, lag)
         self.cost_unit, self._cost_factor = _cost_rate(study)
         self.time, self.total_cost, self.tripped = 0.0, 0.0, False
         self.limits_passed: tuple[str, ...] = ()
@@ -42,11 +52,8 @@ class StudyPlant:
         published = {*study.disturbances, *({"Cost"} & {study.cost})}
         sensors = {name: x for name, x in study.measurements.items() if name not in published}
         for name in _OWN_TAGS & {*sensors, *study.disturbances}:
-            raise BadInput(f"{name!r} is one of the DCS's own tags; rename that variable")
-        self._sigma = {
-            name: noise * max(x.error, x.relative_error * abs(self._true[name]))
-            for name, x in sensors.items()
-        }
+            raise study.fault(name, "is one of the DCS's own tags; rename that variable")
+        self._sigma = {name: noise * x.error_at(self._true[name]) for name, x in sensors.items()}
         self.measurements = tuple(
             Tag(name, x.unit, x.description or name, *_around(self._true[name]))
             for name, x in sensors.items()
@@ -60,21 +67,31 @@ class StudyPlant:
             for name, x in study.disturbances.items()
         )
 
-    def _start(self, folder: Path, start: Values, lag: float) -> tuple[Advance, float, Values]:
+    def _start(self, start: Values, lag: float) -> tuple[Advance, float, Values]:
         """The running model, its longest step, and its outputs at the start."""
         study, tuning = self._study, self._study.tuning
         key = "tuning.dynamics" if tuning.dynamics else "model"
-        with _starting(key):
+        try:
             if tuning.dynamics:
-                advance = call(load_function(tuning.dynamics, folder), dict(start))
+                advance = call("it", load_function(tuning.dynamics, study.path.parent), start)
                 step = tuning.period or (tuning.horizon or 3600) / STEPS_PER_HORIZON
             else:
                 lags = dict.fromkeys(start, lag) | {u: x.lag for u, x in tuning.responses.items()}
-                advance = lagged(load_function(study.model, folder), start, lags)
+                advance = _lagged(model_source(study).load(), start, lags)
                 shortest = min(filter(None, lags.values()), default=OPTIONS["lag"])
                 step = max(SHORTEST_STEP, shortest / STEPS_PER_LAG)
-            outputs = call(advance, {name: start[name] for name in self._told}, step)
-            return advance, step, pick(self._names, start, outputs)
+            return advance, step, self._outputs(advance, start, step)
+        except NoSteadyState as error:
+            raise study.fault(key, f"at the start, {error}") from error
+        except BadInput as error:
+            raise study.fault(key, str(error)) from error
+
+    def _outputs(self, advance: Advance, given: Values, seconds: float) -> Values:
+        with redirect_stdout(sys.stderr):  # what a model prints stays out of a command's JSON
+            outputs = call("it", advance, {name: given[name] for name in self._told}, seconds)
+        return dict(
+            zip(self._names, read_outputs(self._names, given, outputs).tolist(), strict=True)
+        )
 
     @property
     def cost(self) -> float:
@@ -90,16 +107,17 @@ class StudyPlant:
     def _run(self, middle: float, seconds: float) -> None:
         given, before = {name: ramp.at(middle) for name, ramp in self._ramps.items()}, self.cost
         try:
-            outputs = call(self._advance, {name: given[name] for name in self._told}, seconds)
-            self._true = pick(self._names, given, outputs)
-        except NoSteadyState as error:
+            self._true = self._outputs(self._advance, given, seconds)
+        except (NoSteadyState, BadInput) as error:
             self.tripped = True
             self.limits_passed += (f"the model failed: {error}",)
             return
-        per = seconds_in("1" + self.cost_unit.rpartition("/")[2])
+        per = SECONDS_PER[self.cost_unit.rpartition("/")[2]]
         self.total_cost += (before + self.cost) / 2 * seconds / per
         for name, limit in self._study.constraints.items():
-            if not limit.min <= self._true[name] <= limit.max and name not in self.limits_passed:
+            value = self._true[name]
+            low, high = (value if bound is None else bound for bound in (limit.min, limit.max))
+            if not low <= value <= high and name not in self.limits_passed:
                 self.limits_passed += (name,)
 
     def values(self) -> Values:
@@ -138,46 +156,61 @@ def _cost_rate(study: Study) -> tuple[str, float]:
     return "cost/h", 1.0
 
 
-@contextmanager
-def _starting(key: str) -> Iterator[None]:
-    """Blames this key of the study for a model that does not start."""
-    try:
-        yield
-    except NoSteadyState as error:
-        raise BadInput(f"{key}: at the start, {error}") from error
-    except BadInput as error:
-        raise BadInput(f"{key}: {error}") from error
+def _lagged(steady_state: Model, start: Values, lags: Values) -> Advance:
+    """The steady model, with each variable reaching it through a first-order lag, in seconds."""
+    felt = dict(start)
+
+    def advance(targets: Values, seconds: float) -> Values:
+        for name, target in targets.items():
+            left = math.exp(-seconds / lags[name]) if lags[name] else 0.0
+            felt[name] = target + left * (felt[name] - target)
+        return {**felt, **steady_state(dict(felt))}
+
+    return advance
 
 
-def _starting_values(study: Study, folder: Path, at_optimum: bool) -> Values:
-    start = {name: entry.start for name, entry in study.inputs.items()}
-    start |= {name: entry.nominal for name, entry in study.disturbances.items()}
-    if not at_optimum:
-        return start
-    with _starting("model"):
-        return nominal_optimum(study, load_function(study.model, folder), start)
+def _optimal_inputs(study: Study) -> Values:
+    with Solver(study) as solver:
+        values, active = nominal_optimum(solver, nominal_values(study), solver.start)
+    for name in (solver.problem.limits[index].name for index in active):
+        if (
+            study.design.hold_active
+            and name in study.constraints
+            and not study.constraints[name].input
+        ):
+            raise study.fault(
+                f"constraints.{name}",
+                f"{name} is on its limit at the optimum. Give it the `input` with which "
+                "tuning.dynamics holds it there",
+            )
+    return dict(zip(study.inputs, values.tolist(), strict=False))
 
 
 def create(
     path: Path, layer: str | None, start: str | None, seed: int, options: Mapping[str, float]
 ) -> StudyPlant:
+    """The simulator calls this through an entry point, since it never imports the agent."""
     if layer:
-        raise BadInput("a study has no layer to choose")
+        raise errors.BadInput("a study has no layer to choose")
     if start is not None and start not in ("optimum", "base"):
         raise unknown("start", start, ("optimum", "base"))
     for name, value in options.items():
         if name not in OPTIONS:
             raise unknown("option", name, OPTIONS)
         if not 0 <= value < math.inf:
-            raise BadInput(f"the option {name} must be 0 or more, not {value:g}")
-    study = load_toml(path, Study)
-    if study.design.hold_active and study.constraints and not study.tuning.dynamics:
-        raise BadInput(
-            f"{path}: design.hold_active: a steady model has no loops to hold its constraints. "
-            "Add tuning.dynamics, with those loops closed."
-        )
+            raise errors.BadInput(f"the option {name} must be 0 or more, not {value:g}")
     try:
-        values = _starting_values(study, path.parent, start != "base")
-        return StudyPlant(study, path.parent, values, seed, **{**OPTIONS, **options})
+        study = read_study(path)
+        if study.design.hold_active and study.constraints and not study.tuning.dynamics:
+            raise study.fault(
+                "design.hold_active",
+                "a steady model has no loops to hold its constraints. Add tuning.dynamics, with "
+                "those loops closed.",
+            )
+        values = {name: entry.start for name, entry in study.inputs.items()}
+        values |= {name: entry.nominal for name, entry in study.disturbances.items()}
+        with redirect_stdout(sys.stderr):
+            values |= {} if start == "base" else _optimal_inputs(study)
+            return StudyPlant(study, values, seed, **{**OPTIONS, **options})
     except BadInput as error:
-        raise BadInput(f"{path}: {error}") from error
+        raise errors.BadInput(str(error)) from error

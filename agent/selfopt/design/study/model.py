@@ -1,0 +1,23 @@
+"""The source of a study's model."""
+
+from selfopt.design.study.schema import Study
+from selfopt.models.loading import open_source
+from selfopt.models.source import ModelSource, ModelSpec
+
+
+def model_source(study: Study) -> ModelSource:
+    variables: dict[str, float | None] = dict.fromkeys(study.inputs)
+    for name, entry in study.disturbances.items():
+        listed = any(s.values.get(name, entry.nominal) != entry.nominal for s in study.scenarios)
+        variables[name] = None if entry.range or entry.magnitude or listed else entry.nominal
+    outputs = []
+    for name in study.quantities:
+        parts = [part.strip() for part in name.split("/", 1)]
+        # The ratio of two known quantities is worked out; any other name is an output.
+        known = len(parts) == 2 and all(p in variables or p in study.quantities for p in parts)
+        if not known and name not in variables:
+            outputs.append(name)
+    folder, files = study.path.parent.resolve(), tuple(study.model_files)
+    return open_source(
+        ModelSpec(study.model, folder, files, (*variables.items(),), (*outputs,), study.table)
+    )
