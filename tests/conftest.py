@@ -7,7 +7,7 @@ import pytest
 # Two test processes share two cores; small matrices gain nothing from more threads.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
-# Hundreds of commands are started, and each would compile the source again.
+# Many processes are started, and each would compile the source again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 

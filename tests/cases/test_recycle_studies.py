@@ -67,6 +67,7 @@ def test_a_nullspace_that_cannot_exist_is_explained():
         design(region_one(size=None, subset=["T21"], method="nullspace"))
 
 
+@pytest.mark.slow
 def test_the_map_has_the_published_regions_in_their_places():
     axes = [Axis("F0", (0.15, 14.0), log=True), Axis("pV", (0.02, 0.08))]
     found = map_regions(load_study(RECYCLE / "study-map.toml"), axes, points=16, spacing=5)
@@ -115,6 +116,7 @@ def acted_on(value, path=""):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["regions", "one-region"])
 def test_the_shipped_designs_are_what_the_studies_give(name):
     """If not, run `selfopt design` on the study and copy its design.json over the shipped one."""

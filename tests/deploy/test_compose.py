@@ -17,6 +17,8 @@ from tests.support.mock_dcs import MockDcs
 from tests.support.monitored import isope_agent, monitored_agent
 from tests.support.prometheus import fetch, process, query, wait_for
 
+pytestmark = pytest.mark.slow
+
 FOLDER = DEPLOY / "compose"
 COMPOSE = yaml.safe_load((FOLDER / "compose.yaml").read_text())
 SERVICES = COMPOSE["services"]

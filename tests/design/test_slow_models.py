@@ -151,6 +151,7 @@ def test_a_model_that_kills_its_worker_loses_only_that_scenario(tmp_path):
     assert "ended the process" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_workers_and_the_next_run_resumes(tmp_path, start):
     path = write_study(tmp_path, LOGGED)
     arguments = ["design", path, "--out", tmp_path / "out", "--cache", tmp_path / "cache"]
@@ -171,6 +172,7 @@ def test_ctrl_c_ends_the_workers_and_the_next_run_resumes(tmp_path, start):
     assert resumed < len(callers(tmp_path)) - 20
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_design_although_a_worker_is_killed(tmp_path, start):
     pytest.importorskip("distributed")
     path, port = write_study(tmp_path, LOGGED), free_port()

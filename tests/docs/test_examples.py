@@ -18,7 +18,7 @@ from tests.support.manual import PAGES, Reader, fences
 
 
 def named(pages):
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
+    return pytest.mark.parametrize("page", list(pages), ids=lambda page: page.stem)
 
 
 def having(*languages):
@@ -53,13 +53,19 @@ def the_design_is_tuned_and_pays():
 
 
 OUTCOMES = {"rehearsal": the_active_agent_moved_the_split, "design": the_design_is_tuned_and_pays}
+QUICK_PAGES = {"commands", "monitoring", "plant-data", "subset-search", "tables"}
 
 
 # The README's commands set the project up and run the demo, which CI does from a clean clone.
-@named([page for page in having("sh", "python") if page != ROOT / "README.md"])
+@named(
+    pytest.param(page, marks=() if page.stem in QUICK_PAGES else pytest.mark.slow)
+    for page in having("sh", "python")
+    if page != ROOT / "README.md"
+)
 def test_a_page_can_be_followed_in_an_empty_folder(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with Reader() as reader:
+    # One page goes from end to end through the installed commands, each in a new process.
+    with Reader(always_shell=page.stem == "rehearsal") as reader:
         reader.follow(page)
     if page.stem in OUTCOMES:
         OUTCOMES[page.stem]()

@@ -21,6 +21,8 @@ from tests.support.pki import issue, secured
 from tests.support.relay import Relay
 from tests.support.simulator import simulator
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 PASSWORD = "correct horse"
 

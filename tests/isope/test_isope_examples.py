@@ -29,6 +29,7 @@ def edited(tmp_path, case, edits):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [7001, 7002])
 def test_tennessee_eastman_without_a_model(seed):
     result = simulate(CONFIG / "tep/run-isope.toml", seed)
@@ -37,6 +38,7 @@ def test_tennessee_eastman_without_a_model(seed):
     assert result.settled_cost <= 121
 
 
+@pytest.mark.slow
 def test_tennessee_eastman_with_wrong_kinetics():
     result = simulate(CONFIG / "tep/run-isope-ricker.toml", 7003)
     assert not result.tripped and not result.limits_passed

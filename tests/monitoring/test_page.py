@@ -34,6 +34,7 @@ def name_the_tags(path, name):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed")
 async def test_an_open_page_follows_the_agent_from_calm_to_gone(tmp_path):
     async with MockDcs() as dcs, browser_tab() as tab:

@@ -5,6 +5,8 @@ import math
 import random
 from collections import Counter
 
+import pytest
+
 from selfopt.journal.reader import read_journal
 from tests.support.agent_process import start_agent
 from tests.support.mock_dcs import LIMITS, MockDcs, write_agent_file
@@ -129,6 +131,7 @@ class Campaign:
         self.process = start_agent(self.path)
 
 
+@pytest.mark.slow
 async def test_no_fault_causes_an_unsafe_or_unrecorded_write(tmp_path):
     faults = list(Counter(FAULTS).elements())
     assert len(faults) >= 200

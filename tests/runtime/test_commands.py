@@ -72,6 +72,7 @@ async def test_sighup_reloads_and_sigterm_hands_back(tmp_path, endpoint):
     assert kinds[:2] == ["start", "link"] and kinds[-1] == "stop"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
 async def test_the_watchdog_sheds_a_killed_or_hung_agent(tmp_path, endpoint, blow):
     async with connect(endpoint) as tags:

@@ -2,12 +2,11 @@
 
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 
-from selfopt.design.search import best_subsets, subset_loss
+from selfopt.design.search import best_subsets, subset_loss, subsets
 from selfopt.errors import BadInput
 from tests.support.subsets import random_problem
 
@@ -15,11 +14,26 @@ from tests.support.subsets import random_problem
 ENDLESS = random_problem(120, 2, 14, 1e-7, seed=0)
 
 
-def test_a_time_limit_gives_the_best_so_far_and_spares_the_easy_sizes():
-    best_subsets(*ENDLESS, [2])
-    started = time.monotonic()
+class Clock:
+    """Moves a step each time that the search looks at it, however fast the machine is."""
+
+    STEP = 0.006  # s: the easy size needs about 120 turns, and gets every other one
+    now = 0.0
+
+    def monotonic(self):
+        self.now += self.STEP
+        return self.now
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    monkeypatch.setattr(subsets, "time", clock := Clock())
+    return clock
+
+
+def test_a_time_limit_gives_the_best_so_far_and_spares_the_easy_sizes(clock):
     hard, easy = best_subsets(*ENDLESS, [14, 119], time_limit=2)
-    assert time.monotonic() - started < 20
+    assert 2 <= clock.now <= 2 + 2 * clock.STEP
     assert (hard.proven, easy.proven) == (False, True)
     assert hard.loss == pytest.approx(subset_loss(*ENDLESS, hard.subset))
 
@@ -31,7 +45,7 @@ def test_every_size_has_an_answer_even_with_no_time():
     ]
 
 
-def test_progress_rises_to_the_number_of_sizes():
+def test_progress_rises_to_the_number_of_sizes(clock):
     calls = []
     best_subsets(*ENDLESS, [2, 14], time_limit=1.5, progress=lambda *call: calls.append(call))
     assert len(calls) > 2

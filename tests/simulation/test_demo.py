@@ -11,6 +11,8 @@ from selfopt.core.design import load_design
 from selfopt.simulation.closed_loop import simulate
 from tests.support.commands import CONFIG, selfopt_json
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):

@@ -6,14 +6,20 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.support import in_process
+
 ROOT = Path(__file__).resolve().parents[2]
 CONFIG = ROOT / "config"
 SHARED = ROOT.parent / "shared"
 
 
-def selfopt(*arguments, cwd=None, package="selfopt", timeout=500, env=None):
+def selfopt(*arguments, cwd=None, package="selfopt", timeout=500, env=None, process=False):
+    """Runs in this process where it can. Ask for a `process` if that is what the test is about."""
+    arguments = list(map(str, arguments))
+    if not process and env is None and in_process.possible():
+        return in_process.call(package, arguments, cwd)
     return subprocess.run(
-        [sys.executable, "-m", package, *map(str, arguments)],
+        [sys.executable, "-m", package, *arguments],
         cwd=cwd,
         env=env,
         capture_output=True,

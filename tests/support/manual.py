@@ -9,12 +9,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.support.commands import ROOT
+from tests.support.commands import ROOT, selfopt
 from tests.support.simulator import simulator
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 _FENCE = re.compile(r"(?:<!-- (\S+) -->\n)?^( *)```(\w*)\n(.*?)^\2```", re.DOTALL | re.MULTILINE)
 _USUAL_PORT = "4840"
+_PACKAGES = {"selfopt": "selfopt", "selfopt-sim": "selfopt_sim"}
+_NEEDS_A_SHELL = re.compile(r"[|&;<>$*`~]")
 
 
 class Fence(NamedTuple):
@@ -42,8 +44,9 @@ def command_lines(text):
 class Reader(ExitStack):
     """Works in the current folder. A server gets a free port in place of the one on the page."""
 
-    def __init__(self):
+    def __init__(self, always_shell=False):
         super().__init__()
+        self._always_shell = always_shell
         self._ports = {}
         tools = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         self._environment = os.environ | {"PATH": tools}
@@ -72,7 +75,12 @@ class Reader(ExitStack):
             line = line.replace(usual, ours)
             for path in Path().rglob("agent*.toml"):
                 path.write_text(path.read_text().replace(usual, ours).replace(":9464", ":0"))
-        self._run(["sh", "-c", line])
+        package = _PACKAGES.get(line.split()[0])
+        if self._always_shell or not package or _NEEDS_A_SHELL.search(line):
+            self._run(["sh", "-c", line])
+        else:
+            done = selfopt(*shlex.split(line, comments=True)[1:], package=package)
+            assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
 
     def _run(self, command):
         done = subprocess.run(command, env=self._environment, capture_output=True, text=True)
