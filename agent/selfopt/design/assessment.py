@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from selfopt.core.notices import some
 from selfopt.design.recorded_cost import RecordedCosts, recorded_costs
-from selfopt.design.solve.problem import Point, Problem
+from selfopt.design.solve.problem import Problem, Solution
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress, Resources, Solver
 from selfopt.design.structure.scoring import (
@@ -18,12 +19,11 @@ from selfopt.design.structure.scoring import (
     constant_policy,
     in_other_regions,
     left_out_warnings,
-    some,
     weighted_mean,
 )
 from selfopt.design.study.scenarios import Scenarios, to_assess, with_scenarios
 from selfopt.design.study.schema import Scenario, Study
-from selfopt.design.tables.accuracy import table_accuracy
+from selfopt.design.study.table_accuracy import table_accuracy
 
 # A mean loss below this share of the cost is hardly worth a retrofit.
 _SMALL_LOSS = 1e-3
@@ -58,10 +58,10 @@ class Held:
 class Assessment:
     study: Study
     problem: Problem
-    nominal: Point
+    nominal: Solution
     free_inputs: list[str]
     scenarios: Scenarios
-    optima: list[Point]
+    optima: list[Solution]
     today: Held
     candidates: dict[str, Held]
     back_off_cost: float | None
@@ -132,7 +132,7 @@ class Assessment:
         return recorded | {"status": status, "reason": reason, "today": today}
 
 
-def describe_optimum(problem: Problem, point: Point) -> dict[str, Any]:
+def describe_optimum(problem: Problem, point: Solution) -> dict[str, Any]:
     if point.values is None:
         return {"optimal_cost": None, "optimal_inputs": None, "active": None}
     return {
@@ -164,7 +164,7 @@ def assess(
         ]
         solved = SolvedScenarios.solve(reference, "Optimising the scenarios", to_assess(study))
         scores = solved.score("Holding the variables", policies)
-        nominal = Point("ok", values=reference.values, active=reference.active)
+        nominal = Solution("ok", values=reference.values, active=reference.active)
         today, *others = (
             _with_errors(reference, nominal, policy, score)
             for policy, score in zip(policies, scores, strict=True)
@@ -197,7 +197,7 @@ def assess(
         )
 
 
-def _with_errors(reference: Reference, nominal: Point, policy: Policy, score: Score) -> Held:
+def _with_errors(reference: Reference, nominal: Solution, policy: Policy, score: Score) -> Held:
     cases = [(k, sign * e) for k, e in enumerate(policy.errors.tolist()) if e for sign in (1, -1)]
     if not cases:
         return Held(policy, score, [], 0.0)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from selfopt.core.notices import some
 from selfopt.design.result import DesignResult, Ranked, Scored, ScoredFallback
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress
@@ -17,7 +18,6 @@ from selfopt.design.structure.scoring import (
     constant_policy,
     in_other_regions,
     left_out_warnings,
-    some,
     weighted_mean,
 )
 from selfopt.design.structure.selection import Choice, Selector

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from selfopt.core.kernel import Array
+from selfopt.core.notices import some
 from selfopt.design.solve.holding import Evaluate
-from selfopt.design.solve.problem import Array
-from selfopt.design.structure.scoring import SolvedScenarios, some, weighted_mean
+from selfopt.design.structure.scoring import SolvedScenarios, weighted_mean
 
 if TYPE_CHECKING:  # the reader of histories is slow to load
-    from selfopt.design.study.recorded import Operation
+    from selfopt.design.study.operation import Operation
 
 # A gap between the record and the model matters above this share of the loss, and of the cost.
 _OF_LOSS, _OF_COST = 0.5, 2e-3
@@ -37,7 +38,7 @@ class RecordedCosts:
         return {k: float(v[index]) if np.isfinite(v[index]) else None for k, v in figures.items()}
 
 
-def recorded_costs(solved: SolvedScenarios, operation: "Operation") -> RecordedCosts | None:
+def recorded_costs(solved: SolvedScenarios, operation: Operation) -> RecordedCosts | None:
     """None if the record has neither the cost nor every input."""
     study, problem, tags = solved.reference.study, solved.reference.problem, operation.history.tags
     from_column = study.cost in tags
@@ -74,7 +75,7 @@ def recorded_costs(solved: SolvedScenarios, operation: "Operation") -> RecordedC
     return RecordedCosts(probability, from_column, cost, model_cost, loss, warnings)
 
 
-def _model_costs(solved: SolvedScenarios, operation: "Operation") -> tuple[Array, list[str]]:
+def _model_costs(solved: SolvedScenarios, operation: Operation) -> tuple[Array, list[str]]:
     """Period by period: an operator who tried two setpoints did not pay the cost of their mean."""
     problem = solved.reference.problem
     tasks, reasons = {}, []
@@ -101,7 +102,7 @@ def _model_costs(solved: SolvedScenarios, operation: "Operation") -> tuple[Array
     return _by_time(operation, costs), [warning] if reasons else []
 
 
-def _by_time(operation: "Operation", values: list[list[float]]) -> Array:
+def _by_time(operation: Operation, values: list[list[float]]) -> Array:
     means = [
         weighted_mean(np.array(own), np.array([period.seconds for period in group]))
         for own, group in zip(values, operation.periods, strict=True)

@@ -14,7 +14,7 @@ from selfopt.design.structure.methods import bias_losses
 from selfopt.design.structure.scoring import Policy, Score, weighted_mean
 from selfopt.design.structure.selection import Choice
 from selfopt.design.study.schema import Study
-from selfopt.design.tables.accuracy import table_accuracy
+from selfopt.design.study.table_accuracy import table_accuracy
 from selfopt.design.tuning.gains import Tuning
 
 

@@ -11,17 +11,12 @@ from typing import Any
 
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
-from selfopt.models.source import Model as Model
-from selfopt.models.source import ModelSpec, file_digest
+from selfopt.models.source import Model, ModelSpec, file_digest
 
 
 @dataclass(frozen=True)
 class FunctionSource:
     spec: ModelSpec
-
-    @property
-    def folder(self) -> Path:
-        return self.spec.folder
 
     def load(self) -> Model:
         return load_function(self.spec.reference, self.spec.folder)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
+from selfopt.core.kernel import Array
 from selfopt.design.solve.optimum import Optimise
-from selfopt.design.solve.problem import Array, NoSteadyState, Plant, Point
+from selfopt.design.solve.problem import ScenarioModel, Solution
+from selfopt.models.outputs import NoSteadyState
 
 # Of the distance that a large move takes a constrained output.
 _BROKEN = 1e-5
@@ -19,16 +21,16 @@ class OptimiseIfFeasible:
     d: Array
     start: Array
 
-    def run(self, plant: Plant) -> Point:
+    def run(self, plant: ScenarioModel) -> Solution:
         try:
             if broken := _left_broken(plant, self.start):
-                return Point("infeasible", f"no inputs were found that give {broken}")
+                return Solution("infeasible", f"no inputs were found that give {broken}")
         except NoSteadyState:
             pass
         return Optimise(self.d, self.start).run(plant)
 
 
-def _left_broken(plant: Plant, start: Array) -> str:
+def _left_broken(plant: ScenarioModel, start: Array) -> str:
     """The constraints that cannot be met together from here; empty if that is not certain."""
     problem = plant.problem
     limits = [limit for limit in problem.limits if limit.row >= len(start)]

@@ -7,11 +7,12 @@ import numpy as np
 
 from selfopt.core.design import LimitLoop, SwitchedLimit
 from selfopt.core.kernel import pi_move
-from selfopt.design.solve.problem import Limit, read_outputs
+from selfopt.design.solve.problem import Limit
 from selfopt.design.solve.reference import Reference
 from selfopt.design.structure.scoring import Policy
 from selfopt.design.tuning.dynamics import Advance, Wrapper
 from selfopt.design.tuning.gains import tune
+from selfopt.models.outputs import read_outputs
 
 # Of the largest slack that a limit has at any scenario's optimum.
 _DEFAULT_HYSTERESIS = 0.02

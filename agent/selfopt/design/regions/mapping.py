@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
+from selfopt.core.kernel import Array
 from selfopt.design.regions.survey import Label, Survey, label
 from selfopt.design.solve.optimum import Optimise
-from selfopt.design.solve.problem import Array, Limit
+from selfopt.design.solve.problem import Limit
 from selfopt.design.solve.solver import Progress, Resources, Solver, cores
 from selfopt.design.study.scenarios import nominal_values, ranges
 from selfopt.design.study.schema import Study

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from selfopt.core.design import SwitchedLimit, Switching
+from selfopt.core.notices import some
 from selfopt.design.one_region import check_reference, compared_policies, design_at
 from selfopt.design.regions.limits import closing, holders, switched_limits
 from selfopt.design.regions.settling import Structure, settle
@@ -14,7 +15,7 @@ from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Limit
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Solver
-from selfopt.design.structure.scoring import SolvedScenarios, active_text, left_out_warnings, some
+from selfopt.design.structure.scoring import SolvedScenarios, active_text, left_out_warnings
 from selfopt.design.study.scenarios import (
     Scenarios,
     generator,

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from selfopt.core.design import SwitchedLimit
-from selfopt.core.kernel import controlled_variables
+from selfopt.core.kernel import Array, controlled_variables
 from selfopt.core.switching import calls_for_switch, wanted_slack
 from selfopt.design.solve.holding import Hold
-from selfopt.design.solve.problem import Array, Limit, Point
+from selfopt.design.solve.problem import Limit, Solution
 from selfopt.design.solve.reference import Reference
 from selfopt.design.structure.scoring import Outcome, Policy, Score, SolvedScenarios
 
@@ -63,7 +63,7 @@ def settle(
     draws = np.zeros((count, len(problem.quantities))) if draws is None else draws
     optima = {k: best.values for k, best in enumerate(solved.optima) if best.values is not None}
     paths = {k: [_nearest(structures, solved.optima[k])] for k in optima}
-    ends: dict[int, Point] = {}
+    ends: dict[int, Solution] = {}
     waiting, cycling = list(optima), []
     while waiting:
         biases = {k: draws[k] * paths[k][-1].reference.errors for k in waiting}
@@ -92,7 +92,7 @@ def settle(
     )
 
 
-def _nearest(structures: list[Structure], best: Point) -> Structure:
+def _nearest(structures: list[Structure], best: Solution) -> Structure:
     return min(structures, key=lambda s: len(set(s.reference.active) ^ set(best.active)))
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
+from selfopt.core.kernel import Array
 from selfopt.design.regions.feasibility import OptimiseIfFeasible
 from selfopt.design.solve.optimum import Optimise
-from selfopt.design.solve.problem import Array, Point, Task
+from selfopt.design.solve.problem import Solution, Task
 from selfopt.design.solve.solver import Progress, Solver
 
 # Indices along the two axes.
@@ -25,7 +26,7 @@ _JUMP = 0.03
 _CHEAPER = 1e-7  # relative
 
 
-def label(point: Point) -> Label:
+def label(point: Solution) -> Label:
     return point.status if point.values is None else point.active
 
 
@@ -41,7 +42,7 @@ class Survey:
         self._solver, self._d, self._spacing = solver, d, spacing
         self._infeasible: list[Cell] = []
         self._shape = d.shape[:2]
-        self.points: dict[Cell, Point] = {}
+        self.points: dict[Cell, Solution] = {}
         # The regions from which each cell has been approached, and the neighbours of a speck.
         self._tried: set[tuple[Cell, Label]] = set()
         self._retried: set[tuple[Cell, Cell]] = set()
@@ -129,7 +130,7 @@ class Survey:
             return False
         return bool(np.abs(np.array(self._infeasible) - cell).max(axis=1).min() <= self._spacing)
 
-    def _is_better(self, new: Point, old: Point) -> bool:
+    def _is_better(self, new: Solution, old: Solution) -> bool:
         if new.values is None or old.values is None:
             return new.values is not None
         row = self._solver.problem.cost_row

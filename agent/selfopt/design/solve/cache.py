@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from selfopt.design.solve.problem import Array, Point, Problem, Task
+from selfopt.core.kernel import Array
+from selfopt.design.solve.problem import Problem, Solution, Task
 
 # Part of every file's name. Raise it when the layout or the solvers' answers change.
 _VERSION = 1
@@ -93,7 +94,7 @@ class Cache:
             row = [json.dumps(probe.tolist())]
             return database.execute("INSERT INTO probes (outputs) VALUES (?)", row).lastrowid
 
-    def get(self, task: Task) -> Point | None:
+    def get(self, task: Task) -> Solution | None:
         key = _digest(task)
         row = self._database.execute(
             "SELECT point FROM solves WHERE probe = ? AND key = ?", (self._probe, key)
@@ -103,9 +104,9 @@ class Cache:
         if row is None:
             return None
         status, reason, values, active = json.loads(row[0])
-        return Point(status, reason, np.array(values), tuple(active))
+        return Solution(status, reason, np.array(values), tuple(active))
 
-    def put(self, solved: list[tuple[Task, Point]]) -> None:
+    def put(self, solved: list[tuple[Task, Solution]]) -> None:
         """Keeps only what succeeded: a failure may be the simulator's bad day."""
         rows = [
             (

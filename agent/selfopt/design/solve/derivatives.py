@@ -6,7 +6,8 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from selfopt.design.solve.problem import Array, difference_weights
+from selfopt.core.kernel import Array
+from selfopt.design.solve.problem import difference_weights
 
 # Shares of a variable's scale.
 _STEPS = (1e-2, 2.5e-3, 6e-4, 1.5e-4, 4e-5)
@@ -27,7 +28,7 @@ class CannotVary(Exception):
 
 
 @dataclass(frozen=True)
-class Axis:
+class Differences:
     """Differences along one variable, with the step that proved best."""
 
     variable: int
@@ -51,9 +52,9 @@ class Differencer:
     # How far each variable may go down (negative) and up.
     room: tuple[Array, Array]
 
-    def axes(self, variables: Sequence[int], curved: bool) -> list[Axis]:
+    def axes(self, variables: Sequence[int], curved: bool) -> list[Differences]:
         """Tries a ladder of steps on each variable; on one side only, if the other fails."""
-        found: dict[int, Axis] = {}
+        found: dict[int, Differences] = {}
         for sides in ((-1, 1), (1, 2), (-1, -2)):
             trials = [
                 (variable, (sides[0] * h, sides[1] * h))
@@ -64,7 +65,7 @@ class Differencer:
             ]
             moves = [self._move({v: offset}) for v, offsets in trials for offset in offsets]
             sampled = self.sample(moves) if moves else []
-            ladders: dict[int, list[Axis]] = {}
+            ladders: dict[int, list[Differences]] = {}
             for (variable, offsets), a, b in zip(trials, sampled[::2], sampled[1::2], strict=True):
                 if a is not None and b is not None:
                     ladders.setdefault(variable, []).append(self._axis(variable, offsets, a, b))
@@ -73,7 +74,7 @@ class Differencer:
             raise CannotVary(missing[0])
         return [found[variable] for variable in variables]
 
-    def hessian(self, axes: list[Axis]) -> Array:
+    def hessian(self, axes: list[Differences]) -> Array:
         pairs = list(combinations(range(len(axes)), 2))
         mixed = self.mixed([(axes[i], axes[j]) for i, j in pairs])
         hessian = np.diag([axis.second[self.cost_row] for axis in axes])
@@ -81,7 +82,7 @@ class Differencer:
             hessian[i, j] = hessian[j, i] = value
         return hessian
 
-    def mixed(self, pairs: list[tuple[Axis, Axis]]) -> list[float]:
+    def mixed(self, pairs: list[tuple[Differences, Differences]]) -> list[float]:
         """The cost's second derivative by each pair of variables."""
         moves = [
             self._move({p.variable: a, q.variable: b})
@@ -109,15 +110,15 @@ class Differencer:
         move[list(offsets)] = list(offsets.values())
         return move
 
-    def _axis(self, variable: int, offsets: tuple[float, float], a: Array, b: Array) -> Axis:
+    def _axis(self, variable: int, offsets: tuple[float, float], a: Array, b: Array) -> Differences:
         changes = np.array([a, b]) - self.values
         rounding, h = _ROUNDING * np.abs(self.values), abs(offsets[0])
         first, second = (weights @ changes for weights in difference_weights(*offsets))
         first[np.abs(first) * h <= rounding] = 0.0
         second[np.abs(second) * h * h <= rounding] = 0.0
-        return Axis(variable, offsets, changes, first, second)
+        return Differences(variable, offsets, changes, first, second)
 
-    def _best(self, ladder: list[Axis], curved: bool) -> Axis:
+    def _best(self, ladder: list[Differences], curved: bool) -> Differences:
         """Long steps suffer from curvature and short ones from noise; between, they agree."""
         row, checked = self.cost_row, []
         for long, short in pairwise(ladder):
@@ -126,7 +127,7 @@ class Differencer:
             if curved and long.second[row] == 0 and ladder[0].second[row] != 0:
                 curvature = 1.0  # two results that are both lost in rounding do not agree
             fields = (short.variable, short.offsets, short.changes, short.first, short.second)
-            checked.append(Axis(*fields, gain, curvature))
+            checked.append(Differences(*fields, gain, curvature))
             if max(gain, curvature) < _AGREED:
                 break
         return min(checked, key=lambda axis: max(axis.gain_doubt, axis.curvature_doubt))

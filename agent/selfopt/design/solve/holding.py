@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from selfopt.design.solve.problem import Array, NoSteadyState, Plant, Point
+from selfopt.core.kernel import Array
+from selfopt.design.solve.problem import ScenarioModel, Solution
+from selfopt.models.outputs import NoSteadyState
 
 _MAX_ITERATIONS = 60
 _STEP_FRACTIONS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
@@ -30,11 +32,11 @@ class Evaluate:
     d: Array
     u: Array
 
-    def run(self, plant: Plant) -> Point:
+    def run(self, plant: ScenarioModel) -> Solution:
         try:
-            return Point("ok", values=plant(self.u))
+            return Solution("ok", values=plant(self.u))
         except NoSteadyState as error:
-            return Point("failed", str(error))
+            return Solution("failed", str(error))
 
 
 @dataclass(frozen=True)
@@ -49,18 +51,18 @@ class Hold:
     # the others minimise cᵀ Juu c, as the agent makes them do.
     Juu: Array | None = None
 
-    def run(self, plant: Plant) -> Point:
+    def run(self, plant: ScenarioModel) -> Solution:
         results = []
         for start in self.starts:
             try:
                 results.append(self._from(plant, start))
             except NoSteadyState as error:
-                results.append(Point("infeasible", f"no steady state: {error}"))
+                results.append(Solution("infeasible", f"no steady state: {error}"))
             if results[-1].values is not None:
                 return results[-1]
         return results[0]
 
-    def _from(self, plant: Plant, u: Array) -> Point:
+    def _from(self, plant: ScenarioModel, u: Array) -> Solution:
         problem, equations = plant.problem, self.equations
         free = equations.moved[-len(self.Juu) :] if self.Juu is not None else []
         resting: list[int] = []
@@ -69,16 +71,16 @@ class Hold:
             if solved:
                 names = ", ".join(problem.inputs[i] for i in resting)
                 if resting:
-                    return Point("limited", f"{names} rests on a limit", plant(u))
-                return Point("ok", values=plant(u))
+                    return Solution("limited", f"{names} rests on a limit", plant(u))
+                return Solution("ok", values=plant(u))
             on_limit = [i for i in equations.moved if u[i] in (problem.low[i], problem.high[i])]
             if not (stuck := [i for i in on_limit if i in free and i not in resting]):
                 break
             resting += stuck
         if on_limit:
-            return Point("infeasible", f"{problem.inputs[on_limit[0]]} would pass its limit")
+            return Solution("infeasible", f"{problem.inputs[on_limit[0]]} would pass its limit")
         cause = f"; {plant.last_failure}" if plant.last_failure else ""
-        return Point("infeasible", f"no steady state was found with these setpoints{cause}")
+        return Solution("infeasible", f"no steady state was found with these setpoints{cause}")
 
     def _without(self, resting: list[int]) -> Equations:
         if not resting or self.Juu is None:
@@ -91,7 +93,9 @@ class Hold:
         return Equations(rows, W @ A, W @ target, [moved[k] for k in kept], W @ jacobian[:, kept])
 
 
-def _solve(plant: Plant, u: Array, equations: Equations, tolerance: float) -> tuple[Array, bool]:
+def _solve(
+    plant: ScenarioModel, u: Array, equations: Equations, tolerance: float
+) -> tuple[Array, bool]:
     """Broyden's method within the inputs' limits, with fresh derivatives whenever it stalls."""
     problem, moved = plant.problem, equations.moved
     residual = equations.residual(plant(u))
@@ -123,7 +127,11 @@ def _solve(plant: Plant, u: Array, equations: Equations, tolerance: float) -> tu
 
 
 def _line_search(
-    plant: Plant, u: Array, equations: Equations, inverse: Array, fractions: tuple[float, ...]
+    plant: ScenarioModel,
+    u: Array,
+    equations: Equations,
+    inverse: Array,
+    fractions: tuple[float, ...],
 ) -> Array | None:
     """A point from which the Newton step is shorter: a test that is free of the rows' units."""
     problem, moved = plant.problem, equations.moved

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize, nnls
 
-from selfopt.design.solve.problem import Array, NoSteadyState, Plant, Point
+from selfopt.core.kernel import Array
+from selfopt.design.solve.problem import ScenarioModel, Solution
+from selfopt.models.outputs import NoSteadyState
 
 # Distances from a limit, as a share of the inputs' scale.
 ACTIVE_WITHIN = 1e-6
@@ -31,7 +33,7 @@ class Optimise:
     Juu: Array | None = None
     back_off: bool = True
 
-    def run(self, plant: Plant) -> Point:
+    def run(self, plant: ScenarioModel) -> Solution:
         search = _Search(plant, self.back_off)
         result = None
         for u in _starts(plant, self.start):
@@ -48,11 +50,11 @@ class Optimise:
         if result is None and (broken := " and ".join(map(str, plant.never_met()))):
             # Each search was drawn to where the model fails, and met the limits nowhere on its way.
             reason = f"no inputs were found that give {broken}; {plant.last_failure}"
-            return Point("infeasible", reason)
-        return result or Point("failed", plant.last_failure)
+            return Solution("infeasible", reason)
+        return result or Solution("failed", plant.last_failure)
 
 
-def _starts(plant: Plant, first: Array) -> Iterator[Array]:
+def _starts(plant: ScenarioModel, first: Array) -> Iterator[Array]:
     problem = plant.problem
     yield first
     spread = np.random.default_rng(0).uniform(-0.5, 0.5, (_SPARE_STARTS // 2, len(first)))
@@ -63,7 +65,7 @@ def _starts(plant: Plant, first: Array) -> Iterator[Array]:
 
 
 class _Search:
-    def __init__(self, plant: Plant, back_off: bool) -> None:
+    def __init__(self, plant: ScenarioModel, back_off: bool) -> None:
         self.plant, self.problem = plant, plant.problem
         limits = self.problem.limits
         self.rows = [limit.row for limit in limits]
@@ -73,11 +75,11 @@ class _Search:
         # A point and the second derivatives there. With them, one model call gives each slope.
         self.known_curvature: tuple[Array, Array] | None = None
 
-    def from_start(self, u: Array, Juu: Array | None) -> Point:
+    def from_start(self, u: Array, Juu: Array | None) -> Solution:
         if Juu is not None:
             u, interior = self.quick_descent(u, Juu)
             if interior:
-                return Point("ok", values=self.plant(u))
+                return Solution("ok", values=self.plant(u))
         nearly = None
         for self.stretch in _STEP_STRETCH_BY_ROUND:
             u = self.descend(self.off_a_ridge(u), *self.scaling(u))
@@ -85,7 +87,7 @@ class _Search:
             if slack.min() < -ACTIVE_WITHIN:
                 continue
             active = np.flatnonzero(slack < ACTIVE_WITHIN)
-            found = Point("ok", values=self.plant(u), active=tuple(active.tolist()))
+            found = Solution("ok", values=self.plant(u), active=tuple(active.tolist()))
             residual = self.unexplained_gradient(u, active)
             if residual < _STATIONARY or (nearly and residual < _NEARLY_STATIONARY):
                 return found
@@ -115,11 +117,11 @@ class _Search:
                 self.known_curvature = None
         return u, False
 
-    def failure(self, slack: Array) -> Point:
+    def failure(self, slack: Array) -> Solution:
         if broken := [str(self.problem.limits[i]) for i in np.flatnonzero(slack < -ACTIVE_WITHIN)]:
-            return Point("infeasible", f"no inputs were found that give {' and '.join(broken)}")
+            return Solution("infeasible", f"no inputs were found that give {' and '.join(broken)}")
         cause = self.plant.last_failure or "if the model is noisy, give each input a larger step"
-        return Point("failed", f"the search for the optimum stalled; {cause}")
+        return Solution("failed", f"the search for the optimum stalled; {cause}")
 
     def derivatives(self, u: Array) -> tuple[Array, Array]:
         """Of every quantity, first and second, along each input."""

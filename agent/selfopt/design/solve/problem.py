@@ -6,13 +6,10 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from selfopt.core.kernel import Array as Array
+from selfopt.core.kernel import Array
 from selfopt.design.study.model import model_source
 from selfopt.design.study.schema import Study
-from selfopt.models.outputs import NoSteadyState as NoSteadyState
-from selfopt.models.outputs import call
-from selfopt.models.outputs import describe as describe
-from selfopt.models.outputs import read_outputs as read_outputs
+from selfopt.models.outputs import NoSteadyState, call, read_outputs
 from selfopt.models.source import Model, ModelSource
 
 # Of an input's scale: the default step of the solvers' finite differences.
@@ -91,7 +88,7 @@ def build_problem(study: Study) -> Problem:
     )
 
 
-class Plant:
+class ScenarioModel:
     """The model in one scenario: inputs in, all quantities out."""
 
     def __init__(self, problem: Problem, model: Model, d: Array) -> None:
@@ -155,7 +152,7 @@ Status = Literal["ok", "limited", "violates", "infeasible", "failed"]
 
 
 @dataclass(frozen=True)
-class Point:
+class Solution:
     """The result of one solve."""
 
     status: Status
@@ -170,4 +167,4 @@ class Task(Protocol):
     @property
     def d(self) -> Array: ...
 
-    def run(self, plant: Plant) -> Point: ...
+    def run(self, plant: ScenarioModel) -> Solution: ...

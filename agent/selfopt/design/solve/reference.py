@@ -7,10 +7,11 @@ from itertools import product
 import numpy as np
 from scipy.linalg import block_diag, qr
 
-from selfopt.design.solve.derivatives import Axis, CannotVary, Differencer
+from selfopt.core.kernel import Array
+from selfopt.design.solve.derivatives import CannotVary, Differencer, Differences
 from selfopt.design.solve.holding import Equations, Evaluate, Hold
 from selfopt.design.solve.optimum import Optimise
-from selfopt.design.solve.problem import RELATIVE_STEP, Array, Limit, Point
+from selfopt.design.solve.problem import RELATIVE_STEP, Limit, Solution
 from selfopt.design.solve.solver import Solver
 from selfopt.design.study.scenarios import Scenarios, nominal_values, ranges
 from selfopt.design.study.schema import Study
@@ -124,7 +125,7 @@ class Reference:
                 u[limit.row] = limit.target
         return u
 
-    def optima(self, stage: str, scenarios: Scenarios) -> list[Point]:
+    def optima(self, stage: str, scenarios: Scenarios) -> list[Solution]:
         Juu = None if self.held or self.curvature_fault else self.Juu
         return self.solver.solve(stage, [Optimise(d, self.u, Juu) for d in scenarios.d])
 
@@ -174,7 +175,7 @@ class Reference:
         )
 
     @cached_property
-    def _axes(self) -> list[Axis]:
+    def _axes(self) -> list[Differences]:
         if not self._held_outputs:
             return [self._open_axes[i] for i in self.free]
         try:

@@ -13,7 +13,7 @@ import numpy as np
 
 from selfopt.design.solve.cache import Cache
 from selfopt.design.solve.holding import Evaluate
-from selfopt.design.solve.problem import Plant, Point, Task, build_problem
+from selfopt.design.solve.problem import ScenarioModel, Solution, Task, build_problem
 from selfopt.design.solve.workers import Batch, DaskWorkers, LocalWorkers, Solved
 from selfopt.design.study.scenarios import nominal_values
 from selfopt.design.study.schema import Study
@@ -107,7 +107,7 @@ class Solver:
             "kept. Empty that folder or choose another."
         )
 
-    def solve(self, stage: str, tasks: Sequence[Task]) -> list[Point]:
+    def solve(self, stage: str, tasks: Sequence[Task]) -> list[Solution]:
         """One point for each task, in their order, whether it succeeded or not."""
         points = self._recall(tasks)
         if self._cache:
@@ -123,7 +123,7 @@ class Solver:
             raise self.study.fault("model", str(error)) from error
         return [points[place] for place in range(len(tasks))]
 
-    def _recall(self, tasks: Sequence[Task]) -> dict[int, Point]:
+    def _recall(self, tasks: Sequence[Task]) -> dict[int, Solution]:
         try:
             found = map(self._cache.get, tasks) if self._cache else ()
             return {place: point for place, point in enumerate(found) if point}
@@ -131,7 +131,7 @@ class Solver:
             self._give_up_cache(error)
             return {}
 
-    def _keep(self, solved: list[tuple[Task, Point]]) -> None:
+    def _keep(self, solved: list[tuple[Task, Solution]]) -> None:
         try:
             if self._cache:
                 self._cache.put(solved)
@@ -149,7 +149,7 @@ class Solver:
                 break
             place, task = waiting.popleft()
             began = time.perf_counter()
-            point = task.run(Plant(self.problem, self._model, task.d))
+            point = task.run(ScenarioModel(self.problem, self._model, task.d))
             spent, done = spent + time.perf_counter() - began, done + 1
             yield [(place, point)]
         if self._workers:

@@ -12,21 +12,21 @@ from functools import cache
 from itertools import islice
 from multiprocessing.connection import Connection
 
-from selfopt.design.solve.problem import Plant, Point, Problem, Task
+from selfopt.design.solve.problem import Problem, ScenarioModel, Solution, Task
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.models.source import Model, ModelSource
 
 # Solves with their places in the caller's list.
 Batch = list[tuple[int, Task]]
-Solved = list[tuple[int, Point]]
+Solved = list[tuple[int, Solution]]
 
-_CRASHED = Point("failed", "the model ended the process that was running it")
+_CRASHED = Solution("failed", "the model ended the process that was running it")
 _SCHEDULER_TIMEOUT = 10  # seconds
 
 
 def run_batch(problem: Problem, fingerprint: str, batch: Batch) -> Solved:
     model = _same_model(problem.source, fingerprint)
-    return [(place, task.run(Plant(problem, model, task.d))) for place, task in batch]
+    return [(place, task.run(ScenarioModel(problem, model, task.d))) for place, task in batch]
 
 
 @cache

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from selfopt.core.notices import Notice
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
+from selfopt.core.notices import Notice, some
 from selfopt.design.solve.reference import Reference, independent
 from selfopt.design.structure import methods
-from selfopt.design.structure.scoring import Policy, SolvedScenarios, in_other_regions, some
+from selfopt.design.structure.scoring import Policy, SolvedScenarios, in_other_regions
 from selfopt.design.study.scenarios import listed, ranges
 from selfopt.design.study.schema import Criterion, Method
 

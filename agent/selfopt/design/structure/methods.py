@@ -7,7 +7,7 @@ measurements' optimal values vary, and w is each measurement's static error. Eve
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
 from selfopt.design.study.schema import Criterion
 
 # Relative size below which a direction in F is the noise of the finite differences.

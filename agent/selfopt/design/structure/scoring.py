@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from selfopt.core.kernel import Array
+from selfopt.core.notices import some
 from selfopt.design.solve.holding import Hold
-from selfopt.design.solve.problem import Array, Point, Problem, Status
+from selfopt.design.solve.problem import Problem, Solution, Status
 from selfopt.design.solve.reference import Reference, independent
 from selfopt.design.study.scenarios import Scenarios
 from selfopt.design.study.schema import Candidate
@@ -115,7 +117,7 @@ class SolvedScenarios:
 
     reference: Reference
     scenarios: Scenarios
-    optima: list[Point]
+    optima: list[Solution]
 
     @classmethod
     def solve(cls, reference: Reference, stage: str, scenarios: Scenarios) -> "SolvedScenarios":
@@ -150,10 +152,10 @@ class SolvedScenarios:
             tasks.append(Hold(self.scenarios.d[index], starts, equations, tolerance, policy.Juu))
         return tasks
 
-    def _next_outcome(self, best: Point, points: Iterator[Point]) -> Outcome:
+    def _next_outcome(self, best: Solution, points: Iterator[Solution]) -> Outcome:
         return self.outcome(best, None if best.values is None else next(points))
 
-    def outcome(self, best: Point, point: Point | None) -> Outcome:
+    def outcome(self, best: Solution, point: Solution | None) -> Outcome:
         """Judges a steady state against the scenario's optimum."""
         if best.values is None or point is None:
             return Outcome(best.status, reason=f"no optimum: {best.reason}")
@@ -183,11 +185,6 @@ class SolvedScenarios:
             f"{len(lost)} of {len(self.optima)} {what} failed or are infeasible, and are left out "
             f"of the figures: {some(lost)}."
         ]
-
-
-def some(items: Sequence[str], most: int = 3) -> str:
-    more = f"; and {len(items) - most} more" if len(items) > most else ""
-    return "; ".join(items[:most]) + more
 
 
 def active_text(problem: Problem, active: tuple[int, ...]) -> str:

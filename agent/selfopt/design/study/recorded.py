@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from selfopt.core.notices import some
-from selfopt.design.study.operation import Operation as Operation
+from selfopt.design.study.operation import Operation
 from selfopt.design.study.scenarios import ranges, with_scenarios
 from selfopt.design.study.schema import Scenario, Study
 from selfopt.errors import BadInput

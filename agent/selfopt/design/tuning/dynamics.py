@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from selfopt.design.solve.problem import Array, NoSteadyState, describe, read_outputs
+from selfopt.core.kernel import Array
 from selfopt.design.solve.reference import Reference
 from selfopt.errors import BadInput
 from selfopt.models.function import load_function
+from selfopt.models.outputs import NoSteadyState, describe, read_outputs
 
 DEFAULT_SAMPLES = 200
 # Of an input's scale.
@@ -34,7 +35,7 @@ class DynamicModel:
         self._reference, self.names, self._wrap = reference, names, wrap
         problem, settings = reference.problem, reference.study.tuning
         try:
-            self._dynamics = load_function(source, problem.source.folder)
+            self._dynamics = load_function(source, problem.source.spec.folder)
         except BadInput as error:
             raise reference.study.fault("tuning.dynamics", str(error)) from error
         self.period = settings.period or horizon / DEFAULT_SAMPLES

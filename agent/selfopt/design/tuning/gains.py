@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from selfopt.core.kernel import controlled_variables, pi_move
+from selfopt.core.kernel import Array, controlled_variables, pi_move
 from selfopt.core.notices import Notice
-from selfopt.design.solve.problem import Array, NoSteadyState
 from selfopt.design.solve.reference import Reference
 from selfopt.design.structure.scoring import Policy
 from selfopt.design.tuning.dynamics import DynamicModel, Stepper, Wrapper
 from selfopt.design.tuning.simc import FirstOrder, fit_first_order, simc_gains
+from selfopt.models.outputs import NoSteadyState
 
 CAUTIOUS_KC, CAUTIOUS_TI = 0.2, 7200.0
 # What the loops must do after a step in each setpoint of c, in units of that step.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
 from selfopt.errors import BadInput
 
 

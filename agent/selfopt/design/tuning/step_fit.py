@@ -12,7 +12,7 @@ from scipy.linalg import orth
 from scipy.optimize import least_squares
 from scipy.signal import correlate, lfilter
 
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
 from selfopt.design.tuning.simc import FirstOrder
 
 # Both in units of the slowest loop's lag + delay.

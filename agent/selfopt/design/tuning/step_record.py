@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from selfopt.core.design import Combination, Design
-from selfopt.design.solve.problem import Array
+from selfopt.core.kernel import Array
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
 from selfopt.history.analyse.resampling import resample

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from selfopt.models.source import ModelSpec, file_digest
@@ -14,10 +13,6 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class TableSource:
     spec: ModelSpec
-
-    @property
-    def folder(self) -> Path:
-        return self.spec.folder
 
     def load(self) -> "Surrogate":
         return _fitted(self.spec, self.fingerprint())

@@ -17,7 +17,7 @@ from selfopt.control.laws.isope.timing import plan_timing
 from selfopt.control.laws.isope.update import Update
 from selfopt.control.laws.isope.window import Sampler, Vector, Window
 from selfopt.files.quantities import format_duration
-from selfopt.models.function import Model
+from selfopt.models.source import Model
 
 
 class Memory(NamedTuple):

@@ -17,7 +17,7 @@ from selfopt.control.laws.isope.expression import Expression, parse_expression
 from selfopt.control.laws.isope.settings import IsopeSettings
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.files.schema import suggestion
-from selfopt.models.function import Model
+from selfopt.models.source import Model
 
 Array = NDArray[np.float64]
 

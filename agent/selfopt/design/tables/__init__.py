@@ -1,1 +1,0 @@
-"""Planning a table of simulator runs, and judging how far a study can trust it."""

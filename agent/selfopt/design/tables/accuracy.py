@@ -1,1 +1,0 @@
-from selfopt.design.study.table_accuracy import table_accuracy as table_accuracy
