@@ -69,6 +69,7 @@ def test_a_failed_flow_meter_changes_little(tmp_path):
     assert loss(result.total_cost) < 0.01
 
 
+@pytest.mark.slow
 def test_over_opc_ua_with_a_restart_and_an_exact_replay(regional, tmp_path):
     async def run(setup, endpoint):
         async with operator(endpoint) as desk:

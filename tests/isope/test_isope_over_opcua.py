@@ -1,5 +1,7 @@
 from pathlib import Path
 
+import pytest
+
 from selfopt.errors import BadInput
 from selfopt.journal.reader import read_journal
 from tests.support.agent_process import start_agent
@@ -19,6 +21,7 @@ def updates(journal, after=0):
     return [(n, answer["search"]["informed"]) for n, answer in solved if answer and n > after]
 
 
+@pytest.mark.slow
 async def test_a_killed_agent_gets_its_steady_states_back_from_the_journal(tmp_path):
     path, journal = tmp_path / "agent.toml", tmp_path / "journal-a-m2.db"
     with simulator("williams-otto", "--lockstep", "2min") as endpoint:
