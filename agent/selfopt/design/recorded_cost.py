@@ -1,7 +1,7 @@
 """What the plant paid in each scenario of its history, against the optimum."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +9,7 @@ from selfopt.core.kernel import Array
 from selfopt.core.notices import some
 from selfopt.design.solve.holding import Evaluate
 from selfopt.design.structure.scoring import SolvedScenarios, weighted_mean
-
-if TYPE_CHECKING:  # the reader of histories is slow to load
-    from selfopt.design.study.operation import Operation
+from selfopt.design.study.operation import Operation
 
 # A gap between the record and the model matters above this share of the loss, and of the cost.
 _OF_LOSS, _OF_COST = 0.5, 2e-3
