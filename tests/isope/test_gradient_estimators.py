@@ -4,8 +4,8 @@ from scipy.signal import lfilter
 
 from selfopt.control.laws.isope.dynamic import Smoothing, fit_armax, fit_laguerre
 from selfopt.control.laws.isope.excitation import Prbs
-from selfopt.control.laws.isope.steady import dual_point, fit_secants, steady_point
-from selfopt.control.laws.isope.window import Sample, Series
+from selfopt.control.laws.isope.steady import dual_point, fit_secants, steady_state
+from selfopt.control.laws.isope.window import Average, Series
 
 G = np.array([[2.0, -1.0], [0.5, 3.0]])
 PLAIN, FILTERED = Smoothing(0, 12, 6), Smoothing(2, 12, 6)
@@ -135,9 +135,9 @@ def test_the_dual_rule_keeps_moves_along_a_line_independent():
 
 @pytest.mark.parametrize("noise", [0.0, 0.002])
 def test_a_steady_state_is_seen_only_once_the_response_has_died_away(noise):
-    random, samples = np.random.default_rng(3), [Sample(0, (0.0,), (0.0,))]
-    while not (point := steady_point(samples, None, settle=10, average=20)):
+    random, samples = np.random.default_rng(3), [Average(0, (0.0,), (0.0,))]
+    while not (point := steady_state(samples, None, settle=10, average=20)):
         k = len(samples)
-        samples.append(Sample(k, (1.0,), (1 - np.exp(-k / 15) + noise * random.normal(),)))
+        samples.append(Average(k, (1.0,), (1 - np.exp(-k / 15) + noise * random.normal(),)))
     assert 60 < len(samples) < 200
     assert point.y[0] == pytest.approx(1, abs=0.01)

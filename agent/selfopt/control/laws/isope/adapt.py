@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from selfopt.control.laws.isope.estimate import Level
-from selfopt.control.laws.isope.problem import MODEL_DIFFERENCE, Array, BoundModel, Problem
+from selfopt.control.laws.isope.objective import MODEL_DIFFERENCE, Array, FixedModel, Objective
 
 MAX_FIT_EVALUATIONS = 20
 
@@ -16,7 +16,7 @@ MAX_FIT_EVALUATIONS = 20
 class Matched:
     """The model after parameter estimation: f(level.x) + α is what the plant gives there."""
 
-    f: BoundModel
+    f: FixedModel
     parameters: Array
     level: Level
     alpha: Array
@@ -39,44 +39,44 @@ class Corrected:
         return matched.f(x) + matched.alpha + self.mismatch @ (x - matched.level.x)
 
     def signals(self, x: Array) -> Array:
-        return self.matched.f.problem.signals(x, self.outputs(x))
+        return self.matched.f.objective.signals(x, self.outputs(x))
 
     def slopes(self, x: Array) -> Array:
         f = self.matched.f
-        return f.problem.slopes(x, self.outputs(x), f.gain(x) + self.mismatch)
+        return f.objective.slopes(x, self.outputs(x), f.gain(x) + self.mismatch)
 
 
-def match_model(problem: Problem, level: Level, parameters: Sequence[float]) -> Matched:
+def match_model(objective: Objective, level: Level, parameters: Sequence[float]) -> Matched:
     """Roberts and Becerra's equation 8: fit the parameters, and shift away what is left."""
-    settings = problem.settings
-    seen = dict(zip(problem.measured, level.y.tolist(), strict=True))
+    settings = objective.settings
+    seen = dict(zip(objective.measured, level.y.tolist(), strict=True))
     fixed = {name: seen.get(name, value) for name, value in settings.model_inputs.items()}
     theta = np.array(parameters)
-    reach = np.eye(len(problem.outputs), len(problem.measured))
+    reach = np.eye(len(objective.outputs), len(objective.measured))
     if settings.parameters:
-        theta, carried = _fit_parameters(problem, level, fixed, theta)
-        reach[len(problem.measured) :] = carried[len(problem.measured) :]
-    f = BoundModel(problem, fixed | dict(zip(settings.parameters, theta.tolist(), strict=True)))
-    alpha = np.zeros(len(problem.outputs))
+        theta, carried = _fit_parameters(objective, level, fixed, theta)
+        reach[len(objective.measured) :] = carried[len(objective.measured) :]
+    f = FixedModel(objective, fixed | dict(zip(settings.parameters, theta.tolist(), strict=True)))
+    alpha = np.zeros(len(objective.outputs))
     alpha[: len(level.y)] = level.y - f(level.x)[: len(level.y)]
     return Matched(f, theta, level, alpha, reach)
 
 
 def _fit_parameters(
-    problem: Problem, level: Level, fixed: dict[str, float], start: Array
+    objective: Objective, level: Level, fixed: dict[str, float], start: Array
 ) -> tuple[Array, Array]:
     """The weighted least-squares parameters, and ∂f/∂θ ∂θ/∂y* there."""
-    settings = problem.settings
+    settings = objective.settings
     low, high = np.array([parameter.limits for parameter in settings.parameters.values()]).T
     weights = np.diag(
-        [1 / settings.match[name] if name in settings.match else 0 for name in problem.measured]
+        [1 / settings.match[name] if name in settings.match else 0 for name in objective.measured]
     )
-    measured = len(problem.measured)
+    measured = len(objective.measured)
 
     def outputs(scaled: Array) -> Array:
         theta = (low + (high - low) * scaled).tolist()
         given = fixed | dict(zip(settings.parameters, theta, strict=True))
-        return BoundModel(problem, given)(level.x)
+        return FixedModel(objective, given)(level.x)
 
     def sensitivity(scaled: Array) -> Array:
         sizes = np.where(scaled > 0.5, -MODEL_DIFFERENCE, MODEL_DIFFERENCE)
@@ -98,5 +98,5 @@ def _fit_parameters(
 def signal_variances(matched: Matched, covariance: Array) -> Array:
     """What a covariance of the measured outputs means for the cost and for each constraint."""
     f, x = matched.f, matched.level.x
-    W = f.problem.weights(x, f(x) + matched.alpha) @ matched.reach
+    W = f.objective.weights(x, f(x) + matched.alpha) @ matched.reach
     return np.asarray(np.maximum(np.sum((W @ covariance) * W, axis=1), 0.0))

@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.signal import lfilter
 
 from selfopt.control.laws.isope.estimate import Gain, Level
-from selfopt.control.laws.isope.problem import Array
+from selfopt.control.laws.isope.objective import Array
 from selfopt.control.laws.isope.window import Series
 
 # Keeps the normal equations regular when an input never moved; regressors are about 0.01 to 1.

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from selfopt.control.laws.isope.problem import Array
+from selfopt.control.laws.isope.objective import Array
 
 
 class Level(NamedTuple):

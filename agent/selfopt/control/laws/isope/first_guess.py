@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats.qmc import Halton
 
 from selfopt.control.laws.isope.adapt import Matched
-from selfopt.control.laws.isope.problem import Array
+from selfopt.control.laws.isope.objective import Array
 from selfopt.control.laws.isope.programme import minimise
 
 EXTRA_STARTS = 6
@@ -22,21 +22,21 @@ def model_optimum(matched: Matched, v: Array, low: Array, high: Array) -> Array:
     The constraints are shifted to agree with the plant. The cost is not: a shift found at v says
     little about distant points, and would bend a cost that is not linear in the outputs.
     """
-    f, problem = matched.f, matched.f.problem
-    hard = np.array([False] + [limit.penalty is None for limit in problem.limits])
-    shift = np.where([name in problem.modelled for name in problem.outputs], 0.0, matched.alpha)
-    back_off = np.array([0.0] + [limit.back_off for limit in problem.limits])
-    penalty = np.array([0.0] + [limit.penalty or 0.0 for limit in problem.limits])
+    f, objective = matched.f, matched.f.objective
+    hard = np.array([False] + [limit.penalty is None for limit in objective.limits])
+    shift = np.where([name in objective.modelled for name in objective.outputs], 0.0, matched.alpha)
+    back_off = np.array([0.0] + [limit.back_off for limit in objective.limits])
+    penalty = np.array([0.0] + [limit.penalty or 0.0 for limit in objective.limits])
 
     def values(x: Array) -> Array:
-        g = problem.signals(x, f(x) + matched.alpha) + back_off
-        cost = problem.signals(x, f(x) + shift)[0] + penalty @ np.maximum(g, 0) ** 2 / 2
+        g = objective.signals(x, f(x) + matched.alpha) + back_off
+        cost = objective.signals(x, f(x) + shift)[0] + penalty @ np.maximum(g, 0) ** 2 / 2
         return np.concatenate([[cost], g[hard]])
 
     def slopes(x: Array) -> Array:
-        excess = np.maximum(problem.signals(x, f(x) + matched.alpha) + back_off, 0)
-        A = problem.slopes(x, f(x) + matched.alpha, f.gain(x))
-        cost = problem.slopes(x, f(x) + shift, f.gain(x))[0] + (penalty * excess) @ A
+        excess = np.maximum(objective.signals(x, f(x) + matched.alpha) + back_off, 0)
+        A = objective.slopes(x, f(x) + matched.alpha, f.gain(x))
+        cost = objective.slopes(x, f(x) + shift, f.gain(x))[0] + (penalty * excess) @ A
         return np.vstack([cost, A[hard]])
 
     def descend(x: Array) -> Array:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from selfopt.control.laws.isope.adapt import Corrected, Matched, match_model, signal_variances
 from selfopt.control.laws.isope.dynamic import Smoothing, fit_armax, fit_laguerre
 from selfopt.control.laws.isope.estimate import Gain, Level
-from selfopt.control.laws.isope.problem import Array, Problem
-from selfopt.control.laws.isope.steady import Point, fit_secants
+from selfopt.control.laws.isope.objective import Array, Objective
+from selfopt.control.laws.isope.steady import SteadyState, fit_secants
 from selfopt.control.laws.isope.timing import Timing
 from selfopt.control.laws.isope.window import Series, enough
 
@@ -24,9 +24,9 @@ class Identified(NamedTuple):
 
 
 def from_window(
-    problem: Problem, timing: Timing, series: Series, parameters: Sequence[float]
+    objective: Objective, timing: Timing, series: Series, parameters: Sequence[float]
 ) -> Identified | None:
-    settings = problem.settings
+    settings = objective.settings
     rows = int(series.good.sum())
     if rows < timing.least or not enough(series.good[-timing.average :].sum(), timing.average):
         return None
@@ -44,34 +44,38 @@ def from_window(
     if found is None:
         return None
     gain, level = found
-    matched = match_model(problem, level, parameters)
+    matched = match_model(objective, level, parameters)
     # The fit gives the slope where the setpoints were on average. Comparing it with the model's
     # slope there leaves the model's curvature to carry it to where they are now.
     mean_x = series.X[series.good].mean(axis=0)
-    there = matched.f.gain(mean_x)[: len(problem.measured)]
-    identified = _corrected(problem, matched, gain._replace(G=gain.G - there))
+    there = matched.f.gain(mean_x)[: len(objective.measured)]
+    identified = _corrected(objective, matched, gain._replace(G=gain.G - there))
     return identified and identified._replace(mean_x=mean_x)
 
 
 def from_points(
-    problem: Problem, points: Sequence[Point], free: int, v: Array, parameters: Sequence[float]
+    objective: Objective,
+    points: Sequence[SteadyState],
+    free: int,
+    v: Array,
+    parameters: Sequence[float],
 ) -> Identified | None:
     if len(points) <= free or not free:
         return None
-    if problem.settings.estimator == "finite-differences":
+    if objective.settings.estimator == "finite-differences":
         points = points[-free - 1 :]
     X, Y = np.array([point.x for point in points]), np.array([point.y for point in points])
     variance = np.mean([point.variance for point in points], axis=0)
     # Of the points since the last update, the nearest to v.
-    since = free + 1 if problem.settings.estimator == "finite-differences" else 1
+    since = free + 1 if objective.settings.estimator == "finite-differences" else 1
     near = int(np.argmin(np.linalg.norm(X[-since:] - v, axis=1))) - since
-    matched = match_model(problem, Level(X[near], Y[near], np.diag(variance)), parameters)
+    matched = match_model(objective, Level(X[near], Y[near], np.diag(variance)), parameters)
     # Secants of the model's error, not of the plant: whatever curvature the model has cancels.
     error = Y - np.array([matched.f(x)[: Y.shape[1]] for x in X])
     # Lengths are counted in amplitudes, as the dual rule counts them.
-    unit = problem.amplitude
+    unit = objective.amplitude
     G, noise, spread = fit_secants(X / unit, error, variance, free, shortest=0.5)
-    return _corrected(problem, matched, Gain(G / unit, noise, spread / np.outer(unit, unit)))
+    return _corrected(objective, matched, Gain(G / unit, noise, spread / np.outer(unit, unit)))
 
 
 def plain_level(series: Series, least: int, span: int, delay: int = 0) -> Level | None:
@@ -86,10 +90,10 @@ def plain_level(series: Series, least: int, span: int, delay: int = 0) -> Level 
     return Level(X.mean(axis=0), Y.mean(axis=0), np.atleast_2d(np.cov(Y.T)) / len(Y))
 
 
-def _corrected(problem: Problem, matched: Matched, mismatch: Gain) -> Identified | None:
+def _corrected(objective: Objective, matched: Matched, mismatch: Gain) -> Identified | None:
     spread = np.maximum(np.diag(mismatch.spread), 0)
     # As much as one sample on either side of a move of half the amplitude would tell.
-    known = spread * problem.amplitude**2 < 8
+    known = spread * objective.amplitude**2 < 8
     if not known.any():
         return None
     errors: Array = np.sqrt(np.outer(signal_variances(matched, mismatch.noise), spread * known))

@@ -9,10 +9,10 @@ from pydantic import ValidationError
 
 from selfopt.control.law import Event, Job, Past, Proposal, Situation, no_value
 from selfopt.control.laws.isope.excitation import Prbs
-from selfopt.control.laws.isope.problem import Array, state_problem
+from selfopt.control.laws.isope.objective import Array, state_objective
 from selfopt.control.laws.isope.search import Search
 from selfopt.control.laws.isope.settings import IsopeSettings
-from selfopt.control.laws.isope.steady import STILL, Point, steady_point
+from selfopt.control.laws.isope.steady import STILL, SteadyState, steady_state
 from selfopt.control.laws.isope.timing import plan_timing
 from selfopt.control.laws.isope.update import Update
 from selfopt.control.laws.isope.window import Sampler, Vector, Window
@@ -22,7 +22,7 @@ from selfopt.models.source import Model
 
 class Memory(NamedTuple):
     window: Window = Window()
-    points: tuple[Point, ...] = ()
+    points: tuple[SteadyState, ...] = ()
     search: Search | None = None
     # Whether the last cycle's targets were sent.
     acted: bool = False
@@ -49,21 +49,21 @@ class Isope:
         model: Model | None,
     ) -> None:
         self._settings = settings
-        self._problem = problem = state_problem(settings, loops, measurements, model)
-        self._timing = timing = plan_timing(problem, period, max_rates)
+        self._objective = objective = state_objective(settings, loops, measurements, model)
+        self._timing = timing = plan_timing(objective, period, max_rates)
         self._sampler = Sampler(settings.sample, period, timing.capacity)
         self._prbs = Prbs(len(loops), timing.hold, settings.window, settings.seed)
         self._ranges = [(name, low, high - low) for name, (low, high) in loops.items()]
-        self._amplitude: list[float] = problem.amplitude.tolist()
+        self._amplitude: list[float] = objective.amplitude.tolist()
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self._problem.inputs
+        return self._objective.inputs
 
     @property
     def needs(self) -> tuple[str, ...]:
         """The measurements that it uses."""
-        return self._problem.measured
+        return self._objective.measured
 
     @property
     def recall_seconds(self) -> float:
@@ -114,7 +114,7 @@ class Isope:
             # A window from the journal means that the search has been past the model's optimum.
             fresh = all(sample.y is None for sample in memory.window.samples)
             approaching = fresh and self._settings.start == "model"
-            search = Search.starting_at(self._problem, x, approaching)
+            search = Search.starting_at(self._objective, x, approaching)
             return Memory(memory.window, memory.points, search)
         if memory.acted and now.acting and now.continuous:
             return memory
@@ -139,7 +139,7 @@ class Isope:
         fresh = window.samples and window.samples is not memory.window.samples
         if fresh and self._settings.waits_for_steady_state:
             previous = points[-1] if points else None
-            if point := steady_point(window.samples, previous, timing.settle, timing.average):
+            if point := steady_state(window.samples, previous, timing.settle, timing.average):
                 points = (*points[-3 * len(x) - 2 :], point)
         return memory._replace(window=window, points=points)
 
@@ -203,7 +203,7 @@ class Isope:
             for ends in (now.room, now.limits)
         )
         update = Update(
-            self._problem,
+            self._objective,
             self._timing,
             now.time,
             memory.window.samples,
@@ -261,7 +261,7 @@ class Isope:
 
     def _astray(self, search: Search, x: Vector) -> Array:
         """How far the setpoints are from anywhere that a step and the excitation could put them."""
-        leash = 2 * self._problem.amplitude + self._problem.step
+        leash = 2 * self._objective.amplitude + self._objective.step
         ends = np.sort([search.centre, search.pivot], axis=0)
         return np.asarray(x - np.clip(x, ends[0] - leash, ends[1] + leash))
 

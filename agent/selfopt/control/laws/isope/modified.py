@@ -3,7 +3,7 @@
 import numpy as np
 
 from selfopt.control.laws.isope.adapt import Corrected, signal_variances
-from selfopt.control.laws.isope.problem import Array, Problem
+from selfopt.control.laws.isope.objective import Array, Objective
 from selfopt.control.laws.isope.programme import minimise
 
 # In amplitudes: how far the excitation may be set back from the setpoints being optimised.
@@ -17,11 +17,11 @@ _WORST_SWING = {"finite-differences": np.inf, "broyden": 2}
 class Modified:
     """The modified problem at the setpoints v."""
 
-    def __init__(self, problem: Problem, plant: Corrected, v: Array) -> None:
-        self.problem, self.plant, self.v = problem, plant, v
-        self.caution = problem.settings.caution
-        self.back_off = np.array([limit.back_off for limit in problem.limits])
-        self.penalty = np.array([limit.penalty or 0.0 for limit in problem.limits])
+    def __init__(self, objective: Objective, plant: Corrected, v: Array) -> None:
+        self.objective, self.plant, self.v = objective, plant, v
+        self.caution = objective.settings.caution
+        self.back_off = np.array([limit.back_off for limit in objective.limits])
+        self.penalty = np.array([limit.penalty or 0.0 for limit in objective.limits])
         self.hard = self.penalty == 0
         level = plant.matched.level
         self.level_variance = signal_variances(plant.matched, level.covariance)
@@ -45,25 +45,28 @@ class Modified:
         for the curvature that the model lacks. Each setpoint gets more, about v, to shrink its
         step in proportion once its gradient is under `caution` standard errors.
         """
-        problem, plant, v = self.problem, self.plant, self.v
-        r = problem.settings.convexification + self.caution * plant.errors[0] / radius
+        objective, plant, v = self.objective, self.plant, self.v
+        r = objective.settings.convexification + self.caution * plant.errors[0] / radius
         f = plant.matched.f
         # The paper leaves the model's slopes alone and puts their error into λ. Outputs that the
         # model lacks take the identified gain in either form.
         M = plant.mismatch
-        if problem.settings.modifier == "multipliers":
-            M = M * np.array([name not in problem.modelled for name in problem.outputs])[:, None]
+        if objective.settings.modifier == "multipliers":
+            M = (
+                M
+                * np.array([name not in objective.modelled for name in objective.outputs])[:, None]
+            )
         shift = plant.outputs(v) - f(v)
         modifier = np.concatenate([[1.0], sigma]) @ (
-            problem.slopes(v, plant.outputs(v), f.gain(v) + M) - self.slopes
+            objective.slopes(v, plant.outputs(v), f.gain(v) + M) - self.slopes
         )
-        modifier -= problem.settings.convexification * lag
+        modifier -= objective.settings.convexification * lag
 
         def outputs(c: Array) -> Array:
             return f(c) + shift + M @ (c - v)
 
         def values(c: Array) -> Array:
-            signals = problem.signals(c, outputs(c))
+            signals = objective.signals(c, outputs(c))
             g = signals[1:] + self.margins(c)[0]
             cost = signals[0] - modifier @ (c - v) + r @ (c - v) ** 2 / 2
             return np.concatenate([[cost + self.penalty @ np.maximum(g, 0) ** 2 / 2], g[self.hard]])
@@ -71,11 +74,11 @@ class Modified:
         def soft_multipliers(c: Array) -> Array:
             if self.hard.all():
                 return np.zeros(len(self.hard))
-            g = problem.signals(c, outputs(c))[1:] + self.back_off
+            g = objective.signals(c, outputs(c))[1:] + self.back_off
             return np.asarray(self.penalty * np.maximum(g, 0))
 
         def slopes(c: Array) -> Array:
-            S = problem.slopes(c, outputs(c), f.gain(c) + M)
+            S = objective.slopes(c, outputs(c), f.gain(c) + M)
             cost = S[0] - modifier + r * (c - v) + soft_multipliers(c) @ S[1:]
             return np.vstack([cost, (S[1:] + self.margins(c)[1])[self.hard]])
 
@@ -87,19 +90,19 @@ class Modified:
     def towards(self, goal: Array, low: Array, high: Array) -> Array:
         """The point nearest `goal` that meets the hard constraints, whatever it costs."""
         excess = self.signals[1:] + self.slopes[1:] @ (goal - self.v) + self.margins(self.v)[0]
-        return self._nearest(goal, excess, low, high, self.problem.step)
+        return self._nearest(goal, excess, low, high, self.objective.step)
 
     def fit_excitation(self, centre: Array, low: Array, high: Array) -> tuple[Array, float]:
         """A pivot near `centre`, and the share of the excitation that keeps the constraints there.
 
         If the centre itself is outside a constraint, the excitation is kept from making it worse.
         """
-        whole = self.problem.amplitude
+        whole = self.objective.amplitude
         if not whole.any():
             return centre, 1.0
         A, far = self.slopes[1:], MAX_SET_BACK * whole
         g = self.signals[1:] + A @ (centre - self.v) + self.margins(centre)[0]
-        norm = _WORST_SWING.get(self.problem.settings.estimator, 1)
+        norm = _WORST_SWING.get(self.objective.settings.estimator, 1)
         for share in EXCITATION_SHARES:
             amplitude = np.minimum(share * whole, (high - low) / 2)
             doubt = np.linalg.norm(self.plant.errors[1:] * amplitude, axis=1)

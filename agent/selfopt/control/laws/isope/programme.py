@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import minimize, nnls
 
-from selfopt.control.laws.isope.problem import Array, remembering
+from selfopt.control.laws.isope.objective import Array, remembering
 from selfopt.errors import SelfoptError
 
 # What passing a constraint costs, when the cost and each constraint change by about 1 over the box.

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from selfopt.control.laws.isope.problem import Array, Problem
+from selfopt.control.laws.isope.objective import Array, Objective
 from selfopt.control.laws.isope.window import Vector
 
 # A step of this share of the trust region was stopped by it.
@@ -94,15 +94,15 @@ class Search(Frozen):
     rest: Rest | None = None
 
     @classmethod
-    def starting_at(cls, problem: Problem, x: Vector, approaching: bool) -> Self:
+    def starting_at(cls, objective: Objective, x: Vector, approaching: bool) -> Self:
         return cls(
             centre=x,
             pivot=x,
             approaching=approaching,
             anchor=x,
             trust=Trust.whole(len(x)),
-            sigma=(0.0,) * len(problem.limits),
-            parameters=tuple(given.start for given in problem.settings.parameters.values()),
+            sigma=(0.0,) * len(objective.limits),
+            parameters=tuple(given.start for given in objective.settings.parameters.values()),
         )
 
     def but(self, **changes: object) -> "Search":

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from selfopt.control.laws.isope.estimate import Gain
-from selfopt.control.laws.isope.problem import Array
-from selfopt.control.laws.isope.window import Sample, Vector, enough
+from selfopt.control.laws.isope.objective import Array
+from selfopt.control.laws.isope.window import Average, Vector, enough
 
 # Of a range: setpoints closer than this have not moved.
 STILL = 1e-6
@@ -20,7 +20,7 @@ NEW_DIRECTION = 0.25
 UNKNOWN_SPREAD = 1e12
 
 
-class Point(NamedTuple):
+class SteadyState(NamedTuple):
     """A steady state: the number of its last sample, its means, and the variance of each mean."""
 
     number: int
@@ -29,9 +29,9 @@ class Point(NamedTuple):
     variance: Vector
 
 
-def steady_point(
-    samples: Sequence[Sample], previous: Point | None, settle: int, average: int
-) -> Point | None:
+def steady_state(
+    samples: Sequence[Average], previous: SteadyState | None, settle: int, average: int
+) -> SteadyState | None:
     """The steady state in the last `average` samples, if there is one.
 
     The setpoints must have stood still for `settle` samples before those, all since `previous`.
@@ -58,7 +58,9 @@ def steady_point(
     negligible = TREND_SHARE * np.ptp(earlier, axis=0) + 1e-9 * np.abs(mean)
     if np.any(np.abs(trend) > TREND_ERRORS * np.sqrt(scatter / (time @ time)) + negligible):
         return None
-    return Point(last.number, last.x, tuple(mean.tolist()), tuple((scatter / len(used)).tolist()))
+    return SteadyState(
+        last.number, last.x, tuple(mean.tolist()), tuple((scatter / len(used)).tolist())
+    )
 
 
 def fit_secants(X: Array, Y: Array, variance: Array, free: int, shortest: float) -> Gain:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from selfopt.control.laws.isope.problem import Problem
+from selfopt.control.laws.isope.objective import Objective
 from selfopt.control.laws.isope.settings import IsopeSettings
 from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
@@ -43,24 +43,24 @@ class Timing:
     patience: int
 
 
-def plan_timing(problem: Problem, period: float, max_rates: Mapping[str, float]) -> Timing:
-    settings = problem.settings
+def plan_timing(objective: Objective, period: float, max_rates: Mapping[str, float]) -> Timing:
+    settings = objective.settings
     for key in sorted(set().union(*_OWN_KEYS.values()) - _OWN_KEYS[settings.estimator]):
         if key in settings.model_fields_set:
             raise BadInput(f'isope.{key}: the "{settings.estimator}" estimator does not use it')
     if settings.sample < period * (1 - 1e-9):
         raise BadInput(f"isope.sample: must be at least the period, {format_duration(period)}")
-    for name, amplitude in zip(problem.inputs, problem.amplitude, strict=True):
+    for name, amplitude in zip(objective.inputs, objective.amplitude, strict=True):
         if amplitude > 0.5:
             raise BadInput(
                 f"isope.excitation: ±{amplitude:g} of the range is wider than the limits of "
                 f"{name}; give at most 0.5, and usually 0.02 to 0.1"
             )
     if settings.waits_for_steady_state:
-        timing = _steady_timing(problem, period)
+        timing = _steady_timing(objective, period)
     else:
-        timing = _dynamic_timing(problem, period)
-        _check_rates(problem, timing.hold, max_rates)
+        timing = _dynamic_timing(objective, period)
+        _check_rates(objective, timing.hold, max_rates)
     if timing.capacity > MAX_SAMPLES:
         raise BadInput(
             f"isope.window: would keep more than {MAX_SAMPLES} samples; lengthen isope.sample"
@@ -70,8 +70,8 @@ def plan_timing(problem: Problem, period: float, max_rates: Mapping[str, float])
     return timing
 
 
-def _steady_timing(problem: Problem, period: float) -> Timing:
-    settings = problem.settings
+def _steady_timing(objective: Objective, period: float) -> Timing:
+    settings = objective.settings
     settle = _samples(settings, _required(settings, "settle"))
     average = _samples(settings, settings.average or max(settle / 2, 8) * settings.sample)
     if average < MIN_AVERAGE:
@@ -79,11 +79,11 @@ def _steady_timing(problem: Problem, period: float) -> Timing:
             f"isope.average: a steady state cannot be told from fewer than {MIN_AVERAGE} samples; "
             f"give at least {format_duration(MIN_AVERAGE * settings.sample)}"
         )
-    least = (len(problem.inputs) + 1) * (settle + average)
+    least = (len(objective.inputs) + 1) * (settle + average)
     window = _samples(settings, settings.window)
     if window < least:
         raise BadInput(
-            f"isope.window: must hold the {len(problem.inputs) + 1} steady states of one "
+            f"isope.window: must hold the {len(objective.inputs) + 1} steady states of one "
             f"gradient; give at least {format_duration(least * settings.sample)}"
         )
     update = (settle + average) * settings.sample
@@ -96,13 +96,13 @@ def _steady_timing(problem: Problem, period: float) -> Timing:
         least=average,
         settle=settle,
         average=average,
-        patience=2 * len(problem.inputs) + 2 if settings.estimator == "broyden" else 3,
+        patience=2 * len(objective.inputs) + 2 if settings.estimator == "broyden" else 3,
     )
 
 
-def _dynamic_timing(problem: Problem, period: float) -> Timing:
-    settings = problem.settings
-    inputs, outputs = len(problem.inputs), len(problem.measured)
+def _dynamic_timing(objective: Objective, period: float) -> Timing:
+    settings = objective.settings
+    inputs, outputs = len(objective.inputs), len(objective.measured)
     update, hold = _required(settings, "update"), _required(settings, "hold")
     for key, seconds in (("update", update), ("hold", hold)):
         if seconds < settings.sample * (1 - 1e-9):
@@ -142,8 +142,8 @@ def _dynamic_timing(problem: Problem, period: float) -> Timing:
     )
 
 
-def _check_rates(problem: Problem, hold: float, max_rates: Mapping[str, float]) -> None:
-    for name, swing in zip(problem.inputs, 2 * problem.amplitude * problem.span, strict=True):
+def _check_rates(objective: Objective, hold: float, max_rates: Mapping[str, float]) -> None:
+    for name, swing in zip(objective.inputs, 2 * objective.amplitude * objective.span, strict=True):
         if (seconds := swing / max_rates[name]) > hold * (1 + 1e-9):
             raise BadInput(
                 f"isope.excitation: at its max_rate {name} needs {format_duration(seconds)} for "

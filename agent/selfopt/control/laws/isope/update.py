@@ -13,11 +13,11 @@ from selfopt.control.laws.isope.estimate import Level
 from selfopt.control.laws.isope.first_guess import model_optimum
 from selfopt.control.laws.isope.identify import Identified, from_points, from_window, plain_level
 from selfopt.control.laws.isope.modified import Modified
-from selfopt.control.laws.isope.problem import Array, Problem
+from selfopt.control.laws.isope.objective import Array, Objective
 from selfopt.control.laws.isope.search import Rest, Search, Trust
-from selfopt.control.laws.isope.steady import STILL, Point, dual_point, probes
+from selfopt.control.laws.isope.steady import STILL, SteadyState, dual_point, probes
 from selfopt.control.laws.isope.timing import Timing
-from selfopt.control.laws.isope.window import Sample, Series, Vector, as_series
+from selfopt.control.laws.isope.window import Average, Series, Vector, as_series
 
 # Of the largest cost seen, and of the tolerance.
 DEFAULT_TOLERANCE = 1e-3
@@ -33,11 +33,11 @@ UNCHANGED = 1e-3
 
 @dataclass(frozen=True, slots=True)
 class Update:
-    problem: Problem
+    objective: Objective
     timing: Timing
     time: float
-    samples: tuple[Sample, ...]
-    points: tuple[Point, ...]
+    samples: tuple[Average, ...]
+    points: tuple[SteadyState, ...]
     # The room that the setpoints have now, and their limits in the long run.
     low: Array
     high: Array
@@ -52,7 +52,7 @@ class Update:
         self.events.clear()
         search = search.but(centre=np.clip(search.centre, self.low, self.high))
         first = max(search.first_usable, self.samples[-1].number - self.timing.window + 1)
-        series = as_series(self.samples, len(self.problem.measured), first)
+        series = as_series(self.samples, len(self.objective.measured), first)
         if search.approaching:
             search = self._approach(search, series)
         elif identified := None if search.rest else self._identify(search, series):
@@ -67,31 +67,31 @@ class Update:
         }
 
     def _identify(self, search: Search, series: Series) -> Identified | None:
-        settings = self.problem.settings
-        problem = replace(self.problem, amplitude=search.excitation * self.problem.amplitude)
+        settings = self.objective.settings
+        objective = replace(self.objective, amplitude=search.excitation * self.objective.amplitude)
         if settings.modifier == "none":
             plant = self._unexcited(search, series)
             return Identified(plant, self._free) if plant else None
         if not settings.waits_for_steady_state:
-            return from_window(problem, self.timing, series, search.parameters)
+            return from_window(objective, self.timing, series, search.parameters)
         points = [point for point in self.points if point.number >= search.first_usable]
         free = int(self._free.sum())
-        return from_points(problem, points, free, np.array(search.centre), search.parameters)
+        return from_points(objective, points, free, np.array(search.centre), search.parameters)
 
     def _unexcited(self, search: Search, series: Series) -> Corrected | None:
         """The plant while it follows the model alone. Without a steady state, it lags."""
         average = self.timing.average
-        delay = 0 if self.problem.settings.waits_for_steady_state else average
+        delay = 0 if self.objective.settings.waits_for_steady_state else average
         level = plain_level(series, average, average, delay)
         return self._remembered(search, level) if level else None
 
     def _remembered(self, search: Search, level: Level) -> Corrected:
         """This level with the last estimate's slopes, or else the model's own."""
-        problem, inputs = self.problem, len(self.problem.inputs)
+        objective, inputs = self.objective, len(self.objective.inputs)
         return Corrected(
-            match_model(problem, level, search.parameters),
-            np.array(search.mismatch or np.zeros((len(problem.outputs), inputs))),
-            np.array(search.errors or np.zeros((1 + len(problem.limits), inputs))),
+            match_model(objective, level, search.parameters),
+            np.array(search.mismatch or np.zeros((len(objective.outputs), inputs))),
+            np.array(search.errors or np.zeros((1 + len(objective.limits), inputs))),
         )
 
     def _approach(self, search: Search, series: Series) -> Search:
@@ -101,11 +101,11 @@ class Update:
             return search
         v = np.array(search.centre)
         # The plant is fit for moves the size of the excitation, however small `step` is.
-        step = np.maximum(self.problem.step, self.problem.amplitude)
+        step = np.maximum(self.objective.step, self.objective.amplitude)
         goal = search.goal or model_optimum(plant.matched, v, *np.array(self.limits))
         way = np.clip(goal, self.low, self.high) - v
         aim = v + way / max(1.0, np.abs(way / step).max())
-        modified = Modified(self.problem, plant, v)
+        modified = Modified(self.objective, plant, v)
         centre = modified.towards(aim, *self._box(v, step))
         search = self._note_violations(search, modified).but(
             goal=goal, centre=centre, pivot=centre, anchor=centre, cost=float(modified.signals[0])
@@ -120,14 +120,14 @@ class Update:
 
     def _step(self, search: Search, identified: Identified) -> Search:
         """Steps 3 and 4: solve the modified problem, and go part of the way."""
-        problem, settings = self.problem, self.problem.settings
+        objective, settings = self.objective, self.objective.settings
         plant, known, mean_x = identified
         if search.mismatch:  # the excitation still needs slopes for what this estimate lacks
             mismatch = np.where(known, plant.mismatch, search.mismatch)
             plant = Corrected(plant.matched, mismatch, np.where(known, plant.errors, search.errors))
         v, sigma = np.array(search.centre), np.array(search.sigma)
-        modified = Modified(problem, plant, v)
-        radius = problem.step * np.array(search.trust.share) / settings.relaxation
+        modified = Modified(objective, plant, v)
+        radius = objective.step * np.array(search.trust.share) / settings.relaxation
         lag = np.zeros_like(v) if mean_x is None else np.array(search.pivot) - mean_x
         c, multipliers = modified.solve(sigma, *self._box(v, radius * known), radius, lag)
         centre = v + settings.relaxation * (c - v)
@@ -150,7 +150,7 @@ class Update:
         # A setpoint without effect wanders with the noise in its gradient. That is no progress.
         travel = centre - np.array(search.anchor)
         change = abs((slopes[0] + soft) @ travel) - np.linalg.norm(plant.errors[0] * travel)
-        if np.all(np.abs(travel) < SOLVER_PRECISION * problem.step):
+        if np.all(np.abs(travel) < SOLVER_PRECISION * objective.step):
             change = 0.0
         verdict_due = search.calm + 1 >= self.timing.patience
         allowed = self._tolerance(search) * (1 if verdict_due else PLAIN_PROGRESS)
@@ -178,24 +178,24 @@ class Update:
 
     def _watch(self, search: Search, series: Series) -> Search:
         """Without a fresh gradient: keep the constraints, and see whether a rest should end."""
-        problem, timing = self.problem, self.timing
+        objective, timing = self.objective, self.timing
         search = search.but(informed=False)
         if not (level := plain_level(series, timing.average, timing.average)):
             return search
         # With no dynamic model to undo the excitation, only a measured violation counts.
         plant, v = self._remembered(search, level), np.array(search.centre)
-        search = self._note_violations(search, Modified(problem, plant, level.x))
-        if not (search.violated or problem.settings.waits_for_steady_state):
+        search = self._note_violations(search, Modified(objective, plant, level.x))
+        if not (search.violated or objective.settings.waits_for_steady_state):
             longer = plain_level(series, timing.average, timing.settle)
             plant = self._remembered(search, longer or level)
-        modified = Modified(problem, plant, v)
+        modified = Modified(objective, plant, v)
         search = search.but(cost=float(modified.signals[0]), parameters=plant.matched.parameters)
         if search.rest:
             search = self._keep_resting(search, search.rest, modified)
         if search.rest:
             return search
         if search.violated:
-            search = search.but(centre=modified.towards(v, *self._box(v, problem.step)))
+            search = search.but(centre=modified.towards(v, *self._box(v, objective.step)))
         return self._plan_excitation(search, modified, gradient_known=False)
 
     def _keep_resting(self, search: Search, rest: Rest, modified: Modified) -> Search:
@@ -207,7 +207,7 @@ class Update:
             return self._wake(search, "a loop is free to move again")
         if search.violated:
             return self._wake(search, f"{search.violated[0]} is outside its limit")
-        settings, timing = self.problem.settings, self.timing
+        settings, timing = self.objective.settings, self.timing
         # A quarter of a window each: to fade, to settle, and to average.
         quiet = self.time - rest.time >= 3 * timing.settle * settings.sample
         if not (quiet or settings.waits_for_steady_state):
@@ -235,7 +235,7 @@ class Update:
         g = modified.signals[1:]
         doubt = modified.margins(modified.v)[0] - modified.back_off
         violated = []
-        for limit, excess, allowed in zip(self.problem.limits, g, doubt, strict=True):
+        for limit, excess, allowed in zip(self.objective.limits, g, doubt, strict=True):
             if limit.penalty is None and excess > allowed + 1e-4 * abs(limit.bound) + 1e-9:
                 violated.append(limit.name)
                 if limit.name not in search.violated:
@@ -245,7 +245,7 @@ class Update:
 
     def _plan_excitation(self, search: Search, modified: Modified, gradient_known: bool) -> Search:
         pivot, share = modified.fit_excitation(np.array(search.centre), self.low, self.high)
-        settings, amplitude = self.problem.settings, share * self.problem.amplitude
+        settings, amplitude = self.objective.settings, share * self.objective.amplitude
         visits: list[Array] = []
         if settings.waits_for_steady_state and settings.modifier != "none":
             if settings.estimator == "broyden" and gradient_known:
@@ -266,4 +266,4 @@ class Update:
         return np.maximum(self.low, v - radius), np.minimum(self.high, v + radius)
 
     def _tolerance(self, search: Search) -> float:
-        return self.problem.settings.tolerance or DEFAULT_TOLERANCE * search.largest_cost
+        return self.objective.settings.tolerance or DEFAULT_TOLERANCE * search.largest_cost

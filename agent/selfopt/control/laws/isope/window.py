@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from selfopt.control.laws.isope.problem import Array
+from selfopt.control.laws.isope.objective import Array
 
 Vector = tuple[float, ...]
 
 
-class Sample(NamedTuple):
+class Average(NamedTuple):
     """Means over one sampling interval. y is None if it was mostly bad or held."""
 
     number: int
@@ -31,7 +31,7 @@ class Sums(NamedTuple):
 
 
 class Window(NamedTuple):
-    samples: tuple[Sample, ...] = ()
+    samples: tuple[Average, ...] = ()
     sums: Sums | None = None
 
 
@@ -67,11 +67,11 @@ class Sampler(NamedTuple):
         totals = tuple(map(add, sums.x, x)), tuple(map(add, sums.y, y))
         return Window(samples, Sums(number, x, sums.cycles + 1, *totals))
 
-    def _close(self, sums: Sums) -> Sample:
+    def _close(self, sums: Sums) -> Average:
         if 2 * sums.cycles * self.period < self.seconds:
-            return Sample(sums.number, sums.latest, None)
+            return Average(sums.number, sums.latest, None)
         x, y = (tuple(total / sums.cycles for total in part) for part in (sums.x, sums.y))
-        return Sample(sums.number, x, y)
+        return Average(sums.number, x, y)
 
 
 def enough(good: int, span: int) -> bool:
@@ -79,7 +79,7 @@ def enough(good: int, span: int) -> bool:
     return good >= 3 and 2 * good > span
 
 
-def as_series(samples: tuple[Sample, ...], outputs: int, first_usable: int) -> Series:
+def as_series(samples: tuple[Average, ...], outputs: int, first_usable: int) -> Series:
     """Setpoints are taken to have stood still through any gap in the samples."""
     numbers = np.array([sample.number for sample in samples])
     grid = np.arange(numbers[0], numbers[-1] + 1)

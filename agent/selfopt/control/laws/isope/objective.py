@@ -26,7 +26,7 @@ MODEL_DIFFERENCE = 1e-4
 EXPRESSION_DIFFERENCE = 1e-6
 
 
-class Limit(NamedTuple):
+class Bound(NamedTuple):
     """One side of a constraint: g = sign × (expression − bound) ≤ −back_off."""
 
     name: str
@@ -38,7 +38,7 @@ class Limit(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Problem:
+class Objective:
     settings: IsopeSettings
     inputs: tuple[str, ...]
     low: Array
@@ -50,7 +50,7 @@ class Problem:
     # The outputs that the model gives.
     modelled: frozenset[str]
     cost: Expression
-    limits: tuple[Limit, ...]
+    limits: tuple[Bound, ...]
     model: Model | None
 
     def signals(self, x: Array, y: Array) -> Array:
@@ -92,11 +92,11 @@ def remembering(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return recall
 
 
-class BoundModel:
+class FixedModel:
     """The user's model as y = f(x), with its other inputs fixed. It is zero where there is none."""
 
-    def __init__(self, problem: Problem, fixed: Mapping[str, float]) -> None:
-        self.problem = problem
+    def __init__(self, objective: Objective, fixed: Mapping[str, float]) -> None:
+        self.objective = objective
         self.fixed = fixed
         self._outputs = remembering(self._evaluate)
 
@@ -105,30 +105,34 @@ class BoundModel:
 
     def gain(self, x: Array) -> Array:
         """∂f/∂x, by differences that stay within the limits."""
-        if self.problem.model is None:
-            return np.zeros((len(self.problem.outputs), len(x)))
+        if self.objective.model is None:
+            return np.zeros((len(self.objective.outputs), len(x)))
         sizes = np.where(x > 0.5, -MODEL_DIFFERENCE, MODEL_DIFFERENCE)
         moved = np.array([self(point) for point in x + np.diag(sizes)])
         return (moved - self(x)).T / sizes
 
     def _evaluate(self, x: Array) -> Array:
-        problem = self.problem
-        if problem.model is None:
-            return np.zeros(len(problem.outputs))
-        setpoints = (problem.low + problem.span * x).tolist()
-        given = problem.model({**self.fixed, **dict(zip(problem.inputs, setpoints, strict=True))})
-        y = [float(given[name]) if name in problem.modelled else 0.0 for name in problem.outputs]
+        objective = self.objective
+        if objective.model is None:
+            return np.zeros(len(objective.outputs))
+        setpoints = (objective.low + objective.span * x).tolist()
+        given = objective.model(
+            {**self.fixed, **dict(zip(objective.inputs, setpoints, strict=True))}
+        )
+        y = [
+            float(given[name]) if name in objective.modelled else 0.0 for name in objective.outputs
+        ]
         if not all(map(math.isfinite, y)):
             raise SelfoptError(f"the model gives a value that is not finite at {setpoints}")
         return np.array(y)
 
 
-def state_problem(
+def state_objective(
     settings: IsopeSettings,
     loops: Mapping[str, tuple[float, float]],
     measurements: Sequence[str],
     model: Model | None,
-) -> Problem:
+) -> Objective:
     """Resolves every name in the settings, or raises `BadInput`."""
     # A model input that is also a measurement follows the plant.
     disturbances = [name for name in settings.model_inputs if name in measurements]
@@ -151,7 +155,7 @@ def state_problem(
         expression = parse(f"constraints.{name}", text)
         for sign, bound in ((-1.0, given.min), (1.0, given.max)):
             if bound is not None:
-                limits.append(Limit(name, expression, sign, bound, given.back_off, given.penalty))
+                limits.append(Bound(name, expression, sign, bound, given.back_off, given.penalty))
 
     used = [*cost.names, *(name for limit in limits for name in limit.expression.names)]
     used = list(dict.fromkeys([*used, *settings.match, *disturbances]))
@@ -166,7 +170,7 @@ def state_problem(
     outputs = measured + [name for name in used if name not in measured and name not in loops]
     low, high = np.array(list(loops.values()), dtype=float).T
     amplitude = _per_setpoint("excitation", settings.excitation, loops)
-    return Problem(
+    return Objective(
         settings=settings,
         inputs=tuple(loops),
         low=low,
