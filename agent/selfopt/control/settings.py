@@ -26,7 +26,7 @@ class CycleSettings(Section):
 
 
 class ControlSettings(Section):
-    method: str
+    method: Literal["soc", "isope"]
     design: RelativePath | None = None
     mode: Literal["advisory", "active"] = "advisory"
     shed_after: Duration | None = None

@@ -1,4 +1,7 @@
-"""The control laws. To add one, give it an entry in `LAWS` and, if it has settings, a table."""
+"""The control laws. To add one, give it an entry in `LAWS` and, if it has settings, a table.
+
+Its name also goes among the choices of `control.method`.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -28,8 +31,6 @@ class LawSettings(StepSettings):
     @model_validator(mode="after")
     def _check_method(self) -> Self:
         method, design = self.control.method, self.control.design
-        if method not in LAWS:
-            raise ValueError(f"control.method: should be {' or '.join(map(repr, LAWS))}")
         if LAWS[method].needs_design and design is None:
             raise ValueError(f'control.design: is missing; method "{method}" needs a design.json')
         for table in LAWS.keys() & type(self).model_fields:
