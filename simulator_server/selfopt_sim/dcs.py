@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from selfopt_sim.drives import Drives
 from selfopt_sim.errors import BadInput
 from selfopt_sim.faults import Fault, Faults
 from selfopt_sim.handshake import Handshake
@@ -50,7 +51,7 @@ class Dcs:
 
     `schedule` pairs plant seconds with actions. `watchdog` is in seconds of `clock`, which is
     plant time unless given; None never expires. With `lockstep`, each change of the heartbeat
-    advances the plant by that many seconds.
+    advances the plant by that many seconds. `seed` sets the course of a wander.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Dcs:
         *,
         clock: Callable[[], float] | None = None,
         lockstep: float | None = None,
+        seed: int = 0,
     ) -> None:
         self.plant = plant
         self.tags: Mapping[str, TagInfo] = describe_tags(plant)
@@ -69,7 +71,8 @@ class Dcs:
         self._clock = clock or self._time
         self._lockstep = lockstep
         self._handshake = Handshake(watchdog or math.inf, self._clock, self._report)
-        self._faults = Faults()
+        self._faults = Faults(lambda name: self._readers[name]())
+        self._drives = Drives(plant, seed)
         self._blocks = {
             loop.name: _Block(loop.name, loop.remote, loop.low, loop.high) for loop in plant.loops
         }
@@ -86,13 +89,14 @@ class Dcs:
         """Each value with its status: "" for Good, or the name of an OPC UA status."""
         self._handshake.check()
         results: list[tuple[Value, str]] = []
+        readers, faulty = self._readers, self._faults.by_tag
         for name in names:
-            if (reader := self._readers.get(name)) is None:
-                results.append((math.nan, "BadNodeIdUnknown"))
-            elif name in self._faults:
-                results.append(self._faults.show(name, reader()))
+            if name in faulty:
+                results.append(self._faults.show(name, self.plant.time))
+            elif name in readers:
+                results.append((readers[name](), ""))
             else:
-                results.append((reader(), ""))
+                results.append((math.nan, "BadNodeIdUnknown"))
         return results
 
     def write(self, name: str, value: Value) -> str:
@@ -111,23 +115,28 @@ class Dcs:
         if not 0 <= seconds < math.inf:
             raise ValueError(f"cannot advance by {seconds} s")
         end = self.plant.time + seconds
-        while self._pending and self._pending[0][0] <= end + INSTANT:
-            at, action = self._pending.popleft()
+        while (at := self._next_stop()) <= end + INSTANT:
             self._run(min(at, end) - self.plant.time)
             seconds = end - self.plant.time
+            if at == self._drives.due:
+                self._drives.update()
+                self._measured = None
+                continue
             try:
-                self.apply(action)
+                self.apply(self._pending.popleft()[1])
             except BadInput as refusal:
                 self._report(f"scheduled action refused: {refusal}")
         self._run(seconds)
+
+    def _next_stop(self) -> float:
+        return min(self._pending[0][0] if self._pending else math.inf, self._drives.due)
 
     def apply(self, action: Change | Fault) -> None:
         """Play the operator, or start a fault. Raises `BadInput` with the reason for a refusal."""
         self._handshake.check()
         tag = self._target(action)
         if isinstance(action, Fault):
-            self._faults.start(action, tag, self._readers[tag.name](), self.plant.time)
-            self._report(f"fault {action.kind} on {tag.name}")
+            self._start_fault(action, tag)
             return
         loop, _, field = tag.name.rpartition(".")
         block, to = self._blocks.get(loop), float(action.to)
@@ -144,19 +153,48 @@ class Dcs:
         if tag.name != ENABLE:
             self._report(f"{tag.name} {'ramps' if action.over else 'set'} to {action.to}")
 
+    def _start_fault(self, fault: Fault, tag: TagInfo) -> None:
+        if fault.acts_on_plant(tag):
+            assert tag.range is not None
+            name = tag.name.removesuffix(".SP")
+            if fault.kind == "wander" and name in self._blocks and self._blocks[name].remote:
+                raise BadInput(f"{name} is in remote; set {name}.Remote to false first")
+            self._drives.start(fault, name, fault.amount(tag), tag.range)
+            self._measured = None
+        self._faults.start(fault, tag, self.plant.time)
+        other = f" and {fault.other}" if fault.other else ""
+        self._report(f"fault {fault.kind} on {tag.name}{other}")
+
     def clear_faults(self, tag: str | None = None) -> None:
-        if tag is not None and tag not in self.tags:
-            raise unknown("tag", tag, self.tags)
+        tag = None if tag is None else self._tag(tag).name
         self._faults.clear(tag)
+        self._drives.clear(tag and tag.removesuffix(".SP"))
+        self._measured = None
         self._report(f"faults cleared on {tag or 'all tags'}")
+
+    def _tag(self, name: str) -> TagInfo:
+        """A loop's name stands for its setpoint, unless a measurement has that name too."""
+        if tag := self.tags.get(name) or self.tags.get(f"{name}.SP"):
+            return tag
+        raise unknown("tag", name, self.tags)
+
+    def _faulty_tag(self, fault: Fault) -> TagInfo:
+        wandering_loop = fault.kind == "wander" and fault.tag in self._blocks
+        tag = self._tag(f"{fault.tag}.SP" if wandering_loop else fault.tag)
+        fault.amount(tag)
+        if fault.other is not None:
+            if fault.other not in self.tags:
+                raise unknown("tag", fault.other, self.tags)
+            fault.amount(self.tags[fault.other])
+        settable = tag.folder == ("Disturbances",) or tag.name.removesuffix(".SP") in self._blocks
+        if fault.kind == "wander" and not settable:
+            raise BadInput(f"only a disturbance or a loop can wander, and {tag.name} is neither")
+        return tag
 
     def _target(self, action: Change | Fault) -> TagInfo:
         """The tag that an action is for, after the checks that do not depend on the moment."""
         if isinstance(action, Fault):
-            if action.tag not in self.tags:
-                raise unknown("tag", action.tag, self.tags)
-            action.offset(self.tags[action.tag])
-            return self.tags[action.tag]
+            return self._faulty_tag(action)
         tag = self.tags.get(f"{action.name}.SP" if action.name in self._blocks else action.name)
         if tag is None:
             operators = [name for name, tag in self.tags.items() if tag.writer == "operator"]
@@ -240,13 +278,13 @@ class Dcs:
         self._readers |= {
             f"{name}.PV": lambda: float(plant.pv(name)),
             # A remote setpoint is put in force as it is written, or else tracks: the two are equal.
-            f"{name}.SP": lambda: float(plant.get(name)),
-            f"{name}.RemoteSP": lambda: float(plant.get(name)),
+            f"{name}.SP": partial(self._drives.get, name),
+            f"{name}.RemoteSP": partial(self._drives.get, name),
             f"{name}.Remote": lambda: block.remote,
             f"{name}.Low": lambda: float(block.low),
             f"{name}.High": lambda: float(block.high),
-            f"{name}.WindupLow": lambda: bool(plant.windup(name)[0]),
-            f"{name}.WindupHigh": lambda: bool(plant.windup(name)[1]),
+            f"{name}.WindupLow": partial(self._wound_up, name, False),
+            f"{name}.WindupHigh": partial(self._wound_up, name, True),
         }
         self._writers |= {
             f"{name}.SP": partial(self._write_setpoint, block),
@@ -255,6 +293,9 @@ class Dcs:
             f"{name}.Low": lambda low: self._write_limits(block, low, block.high),
             f"{name}.High": lambda high: self._write_limits(block, block.low, high),
         }
+
+    def _wound_up(self, loop: str, high: bool) -> bool:
+        return bool(self.plant.windup(loop)[high != self._drives.is_reversed(loop)])
 
     def _time(self) -> float:
         return round(float(self.plant.time), 6)
@@ -330,16 +371,16 @@ class Dcs:
 
     def _allows(self, block: _Block, setpoint: float) -> bool:
         """Within the limits, or on the way back to limits that were narrowed past the setpoint."""
-        in_force = self.plant.get(block.name)
+        in_force = self._drives.get(block.name)
         return min(block.low, in_force) <= setpoint <= max(block.high, in_force)
 
     def _stop_ramps_of_followers(self) -> None:
         for name in [name for name in self._ramp_ends if self._follows(self._blocks[name])]:
             if self._ramp_ends.pop(name) > self.plant.time:
-                self._set(name, self.plant.get(name))
+                self._set(name, self._drives.get(name))
 
     def _set(self, name: str, value: float, over: float = 0.0) -> None:
-        self.plant.set(name, value, over)
+        self._drives.set(name, value, over)
         self._measured = None
 
     def _report(self, text: str) -> None:

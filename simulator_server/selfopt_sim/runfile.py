@@ -82,6 +82,8 @@ class Entry(_Table):
     tag: str | None = None
     size: Finite | None = None
     lasts: Span | None = Field(default=None, alias="for")
+    other: str | None = Field(default=None, alias="with")
+    every: Span | None = None
 
     @field_validator("to", mode="before")
     @classmethod
@@ -96,9 +98,12 @@ class Entry(_Table):
             raise ValueError("give either 'set' with 'to', or 'fault' with 'tag'")
         if self.fault is not None and self.fault not in KINDS:
             raise unknown("fault", self.fault, KINDS)
-        given = {"for" if key == "lasts" else key for key in self.model_fields_set} - {"at"}
+        fields = type(self).model_fields
+        given = {fields[key].alias or key for key in self.model_fields_set} - {"at"}
         action, needed, *optional = (
-            ("fault", "tag", "size", "for") if self.fault else ("set", "to", "over")
+            ("fault", "tag", "size", "for", "with", "every")
+            if self.fault
+            else ("set", "to", "over")
         )
         if needed not in given:
             raise ValueError(f"{action!r} needs {needed!r}; add it")
@@ -109,7 +114,7 @@ class Entry(_Table):
     @property
     def action(self) -> Change | Fault:
         if self.fault is not None:
-            return Fault(self.fault, self.tag or "", self.size, self.lasts)
+            return Fault(self.fault, self.tag or "", self.size, self.lasts, self.other, self.every)
         assert self.set is not None and self.to is not None
         return Change(self.set, self.to, self.over)
 
@@ -158,7 +163,7 @@ class RunFile(_Table):
             raise BadInput(f"{self._source}: plant: {error}") from None
         schedule = [(entry.at, entry.action) for entry in self.schedule]
         try:
-            return Dcs(plant, schedule, watchdog, clock=clock, lockstep=lockstep)
+            return Dcs(plant, schedule, watchdog, clock=clock, lockstep=lockstep, seed=seed)
         except BadInput as error:
             raise BadInput(f"{self._source}: {error}") from None
 

@@ -9,6 +9,7 @@ from selfopt.errors import BadInput
 from selfopt.history import ReadOptions
 from selfopt.host.setup import load_setup
 from selfopt.replay.data_file import replay_data_file
+from selfopt.replay.journal import replay_journal
 from selfopt.simulation.closed_loop import simulate
 from tests.support.commands import CONFIG, refusal, selfopt_json
 
@@ -45,6 +46,20 @@ def test_a_failed_sensor_costs_little_with_a_fallback(case):
     texts = [text for _, text in result.events]
     assert f"using the fallback without {sensor}" in texts and "back on the main design" in texts
     assert result.total_cost < 20700
+
+
+def test_alarms_are_listed_and_the_journal_replays_exactly(case):
+    edit(case / "run-soc.toml", 'duration = "150h"', 'duration = "12h"')
+    assert simulate(case / "run-soc.toml").alarms == []
+    sensor = load_design(case / "design.json").measurements[0]
+    with (case / "run-soc.toml").open("a") as run:
+        run.write(f'[[schedule]]\nat = "5h"\nfault = "bad"\ntag = "{sensor}"\nfor = "1h"\n')
+    arguments = ("simulate", case / "run-soc.toml", "--journal", case / "run.db")
+    text = f"{sensor} is bad: BadSensorFailure"
+    assert selfopt_json(*arguments)["alarms"][0] == {"hours": 5, "code": "bad_value", "text": text}
+    replay = replay_journal(load_setup(case / "agent.toml"), case / "run.db")
+    assert (replay.differing, len(replay.trace.modes)) == (0, 120)
+    assert "exists already" in refusal(*arguments)
 
 
 def test_an_advisory_agent_leaves_the_plant_alone(case):

@@ -88,7 +88,7 @@ def test_files_from_windows_editors_load(path, encoding):
         ('fault = "bad"', "", "schedule[1]: give either"),
         ('"bad"', '"froze"', "did you mean 'frozen'?"),
         ('"bad"', '"ignore-writes"', "needs a writable tag"),
-        ('"bad"', '"bad"\nsize = 1', "only 'bias' and 'spike' have a size"),
+        ('"bad"', '"bad"\nsize = 1', "'bad' has no size; remove it"),
         ('"XA"', '"XAA"', "schedule[1]: unknown tag 'XAA'"),
         ('"bad"\ntag = "XA"', '"nan"\ntag = "Tripped"', "needs a Double tag"),
         ('"bad"\ntag = "XA"', '"bias"\ntag = "Cost"', "a finite size"),

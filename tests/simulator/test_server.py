@@ -147,6 +147,19 @@ async def test_the_operator_commands(endpoint):
     assert "did you mean 'FeedA'" in refusal("disturb", "FeedB", "--endpoint", endpoint, **SIM)
 
 
+def test_the_operator_swaps_tags_and_lets_a_disturbance_wander(endpoint):
+    def words(text):
+        return (*text.split(), "--port", endpoint.port)
+
+    selfopt_json(*words("fault swap XA --with XB"), **SIM)
+    selfopt_json(*words("fault drift XA --size -0.01"), **SIM)
+    faults = selfopt_json(*words("fault wander FeedA --every 5min --for 1h"), **SIM)["faults"]
+    assert faults == ["XA:swap", "XA:drift", "XB:swap", "FeedA:wander"]
+    assert "--with TAG" in refusal(*words("fault swap XA"), **SIM)
+    assert "only with the fault wander" in refusal(*words("fault bias XA --every 1h"), **SIM)
+    assert selfopt_json(*words("fault clear"), **SIM) == {"faults": []}
+
+
 def test_no_server_and_a_busy_port():
     with socket.socket() as taken:
         taken.bind(("127.0.0.1", 0))

@@ -3,28 +3,41 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
+from selfopt.control.sensors import usable
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.files.quantities import SECONDS_PER
 from selfopt.files.schema import suggestion
 from selfopt.host import jobs
 from selfopt.host.fitness import describe_faults, node_faults
-from selfopt.host.link import NodeInfo
+from selfopt.host.link import NodeInfo, Result
 from selfopt.host.setup import Setup, load_setup
+from selfopt.journal.writer import Journal
+from selfopt.simulation.journals import START, new_journal
 from selfopt.simulation.resting import at_rest
 from selfopt_sim import errors as simulator_errors
 from selfopt_sim.dcs import INSTANT, Dcs
-from selfopt_sim.runfile import load_run
+from selfopt_sim.plants import names_a_study
+from selfopt_sim.runfile import RunFile, load_run
 
 HOUR = 3600.0
 WATCHDOG_PERIODS = 3
 # Called with the DCS before each stretch of plant time, and once at the end.
 Observer = Callable[[Dcs], None]
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """An event in the agent that calls for a person."""
+
+    hours: float
+    code: str
+    text: str
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,7 @@ class RunResult:
     setpoints: dict[str, float]
     # Plant hours, and the text of each event in the DCS and the agent.
     events: list[tuple[float, str]]
+    alarms: list[Alarm] = field(default_factory=list)
 
 
 @contextmanager
@@ -57,8 +71,8 @@ def simulator_errors_as_ours() -> Iterator[None]:
 class InProcessAgent:
     """A job's answer comes in the next cycle, so that a run is repeatable."""
 
-    def __init__(self, setup: Setup, dcs: Dcs) -> None:
-        self.setup, self._dcs = setup, dcs
+    def __init__(self, setup: Setup, dcs: Dcs, journal: Journal | None = None) -> None:
+        self.setup, self._dcs, self._journal = setup, dcs, journal
         self._tags = {node: node.rpartition(";")[2].removeprefix("s=") for node in setup.reads}
         nodes = {node: _describe(dcs, tag) for node, tag in self._tags.items()}
         if faults := describe_faults(setup.file, node_faults(setup.file, nodes)):
@@ -68,6 +82,9 @@ class InProcessAgent:
         self._solved: dict[str, Any] | None = None
         self.writes = 0
         self.events = [(0.0, warning) for warning in setup.warnings]
+        self.alarms: list[Alarm] = []
+        if journal:
+            journal.configure(setup, "start", "")
 
     def cycle(self) -> None:
         dcs, file, now = self._dcs, self.setup.file, self._dcs.plant.time
@@ -79,15 +96,30 @@ class InProcessAgent:
         self._state, decision = self.setup.controller.step(self._state, sample)
         job = decision.proposal.job
         self._solved = None if job is None else jobs.answer(job)
-        self.events += [(now / HOUR, event.text) for event in decision.events]
+        for event in decision.events:
+            self.events.append((now / HOUR, event.text))
+            if event.alarm:
+                self.alarms.append(Alarm(now / HOUR, event.code or event.kind, str(event.text)))
+        statuses = {}
         for name, value in decision.moves.items():
-            self.writes += not dcs.write(self._tags[file.setpoints[name].node], value)
-        if file.handshake.active and decision.active is not None:
-            dcs.write(self._tags[file.handshake.active], decision.active)
+            node = file.setpoints[name].node
+            statuses[node] = dcs.write(self._tags[node], value)
+            self.writes += not statuses[node]
+        if (flag := file.handshake.active) and decision.active is not None:
+            statuses[flag] = dcs.write(self._tags[flag], decision.active)
         if decision.beat is not None:
             dcs.write(self._tags[file.handshake.heartbeat], decision.beat)
+        if journal := self._journal:
+            cost = usable(readings[file.cycle.cost]) if file.cycle.cost else None
+            wall = START.timestamp() + now
+            number = journal.record(wall, sample, decision, self._state.modes, cost)
+            journal.confirm(
+                number,
+                {n: (Result.REFUSED if why else Result.GOOD, why) for n, why in statuses.items()},
+            )
 
     def rest(self) -> None:
+        self._journal = None  # no agent file gives what follows, so it could not be replayed
         self.setup = at_rest(self.setup, self._state)
         self._state, self._solved = self.setup.controller.adopt(self._state), None
 
@@ -107,18 +139,40 @@ def simulate(
     seed: int | None = None,
     observe: Observer | None = None,
     observe_every: float = 360.0,
+    *,
+    journal: Path | str | None = None,
 ) -> RunResult:
     """Play a run file. The operator enables its agent, if that is active, at the start.
 
     `observe` is called in each of the agent's cycles or, with no agent, every `observe_every` s.
+    `journal` names a new file for the agent's journal.
     """
     with simulator_errors_as_ours():
         plan = load_run(run)
         setup = load_setup(plan.agent) if plan.agent else None
-        period = setup.file.cycle.period if setup else observe_every if observe else None
-        plan.build(seed).advance(10.0)  # loads the compiled plant before the timing starts
+        if not names_a_study(plan.plant.name):
+            plan.build(seed).advance(10.0)  # loads the compiled plant before the timing starts
+    if journal is None:
+        return play(plan, setup, seed, observe, observe_every)
+    if setup is None:
+        raise BadInput(f"{run}: names no agent, so there is no journal to write")
+    with new_journal(Path(journal)) as opened:
+        return play(plan, setup, seed, observe, observe_every, opened)
+
+
+def play(
+    plan: RunFile,
+    setup: Setup | None,
+    seed: int | None = None,
+    observe: Observer | None = None,
+    observe_every: float = 360.0,
+    journal: Journal | None = None,
+) -> RunResult:
+    """`simulate` for files that are loaded already. Without `setup`, the setpoints stay fixed."""
+    period = setup.file.cycle.period if setup else observe_every if observe else None
+    with simulator_errors_as_ours():
         dcs = plan.build(seed, WATCHDOG_PERIODS * period if period and setup else None)
-    plant, agent = dcs.plant, InProcessAgent(setup, dcs) if setup else None
+    plant, agent = dcs.plant, InProcessAgent(setup, dcs, journal) if setup else None
     if agent and agent.setup.writes:
         dcs.write("Agent.Enable", True)
 
@@ -164,6 +218,7 @@ def simulate(
             + (agent.events if agent else []),
             key=lambda event: event[0],
         ),
+        alarms=agent.alarms if agent else [],
     )
 
 

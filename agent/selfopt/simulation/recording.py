@@ -1,13 +1,11 @@
 """A simulated run as a historian would have recorded it."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 
 from selfopt.history.export import write_csv
+from selfopt.simulation.journals import START
 from selfopt_sim.dcs import Dcs
-
-# Plant time needs a date, if the record is to be read like any other export.
-START = datetime(2000, 1, 1, tzinfo=UTC)
 
 
 class Recorder:

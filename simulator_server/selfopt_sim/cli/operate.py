@@ -88,12 +88,29 @@ async def fault(
     console: "Console",
     kind: Annotated[str, Argument(help=f"{', '.join(KINDS)}; or clear.")],
     tag: Annotated[str, Argument(help="Such as XMEAS4. Without it, clear ends all faults.")] = "",
-    size: Annotated[float | None, Option(help="What a bias or a spike adds.")] = None,
+    size: Annotated[
+        float | None,
+        Option(
+            help="What a bias or a spike adds, what a drift adds each hour, the factor of a scale, "
+            "or how far a wander goes."
+        ),
+    ] = None,
     lasts: Annotated[
         str | None, Option("--for", metavar="DURATION", help="End it after this much plant time.")
     ] = None,
+    other: Annotated[
+        str | None, Option("--with", metavar="TAG", help="The second tag of a swap.")
+    ] = None,
+    every: Annotated[
+        str | None, Option(metavar="DURATION", help="How often a wander turns. Default: 1h.")
+    ] = None,
 ) -> Outcome:
     """Start a fault on a tag, or clear faults."""
+    for flag, given, owner in (("--with", other, "swap"), ("--every", every, "wander")):
+        if given is not None and kind != owner:
+            raise BadInput(f"{flag} goes only with the fault {owner}.")
+    if kind == "swap" and (not other or size is not None):
+        raise BadInput("swap takes a second tag and no size: selfopt-sim fault swap TAG --with TAG")
     if kind == "clear":
         if size is not None or lasts is not None:
             raise BadInput("clear takes neither --size nor --for.")
@@ -106,7 +123,12 @@ async def fault(
         raise BadInput("name the tag after the kind of fault; a --size must not be zero.")
     else:
         seconds = 0.0 if lasts is None else duration("--for", lasts)
-        await console.call("StartFault", kind, tag, size or 0.0, seconds)
+        if other:
+            await console.call("SwapTags", tag, other, seconds)
+        elif every:
+            await console.call("Wander", tag, size or 0.0, duration("--every", every), seconds)
+        else:
+            await console.call("StartFault", kind, tag, size or 0.0, seconds)
     faults = _items((await console.read(["Faults"]))["Faults"])
     return {"faults": faults}, f"Faults in force: {_cell(faults)}"
 

@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -144,7 +145,8 @@ def _dcs_maker(
     if schedule is None:
         if plant is None:
             raise BadInput("name a plant, such as tep or williams-otto, or give --schedule.")
-        return lambda **timing: Dcs(create_plant(plant, options=options, **given), **timing)
+        create = partial(create_plant, plant, options=options, **given)
+        return lambda **timing: Dcs(create(), seed=given.get("seed", 0), **timing)
 
     from selfopt_sim.runfile import load_run
 

@@ -211,9 +211,17 @@ async def _add_operator_methods(server: Server, dcs: Dcs, namespace: int) -> Non
     def start_fault(kind: str, tag: str, size: float, seconds: float) -> None:
         dcs.apply(Fault(kind, tag, size or None, seconds or None))
 
+    def swap_tags(tag: str, other: str, seconds: float) -> None:
+        dcs.apply(Fault("swap", tag, None, seconds or None, other or None))
+
+    def wander(name: str, size: float, every: float, seconds: float) -> None:
+        dcs.apply(Fault("wander", name, size or None, seconds or None, every=every or None))
+
     await add("Set", set_value, Name=_STRING, Value=_DOUBLE, RampSeconds=_DOUBLE)
     await add("Switch", set_value, Name=_STRING, On=_BOOLEAN)
     await add("StartFault", start_fault, Kind=_STRING, Tag=_STRING, Size=_DOUBLE, Seconds=_DOUBLE)
+    await add("SwapTags", swap_tags, Tag=_STRING, Other=_STRING, Seconds=_DOUBLE)
+    await add("Wander", wander, Name=_STRING, Size=_DOUBLE, EverySeconds=_DOUBLE, Seconds=_DOUBLE)
     await add("ClearFaults", lambda tag: dcs.clear_faults(tag or None), Tag=_STRING)
 
 

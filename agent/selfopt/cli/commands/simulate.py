@@ -1,4 +1,3 @@
-import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +7,7 @@ import typer
 from selfopt.cli.output import JsonFlag, notice, print_json, print_table, progress_bars
 from selfopt.errors import BadInput
 
-EVENTS_SHOWN, MOST_SEEDS = 30, 10_000
+EVENTS_SHOWN = 30
 
 
 def simulate(
@@ -20,6 +19,9 @@ def simulate(
     record: Annotated[
         Path | None, typer.Option(help="Also write the run to this CSV file, as a historian would.")
     ] = None,
+    journal: Annotated[
+        Path | None, typer.Option(help="Also write the agent's journal to this new file.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the agent against a simulated plant in one process, as fast as it goes."""
@@ -27,14 +29,16 @@ def simulate(
     from selfopt.simulation.recording import Recorder
 
     if seeds is not None:
-        if seed is not None or record:
-            raise BadInput("--seeds goes with neither --seed nor --record, which are for one run")
+        if seed is not None or record or journal:
+            raise BadInput(
+                "--seeds goes with neither --seed nor --record nor --journal, which are for one run"
+            )
         _simulate_many(run, seeds, as_json)
         return
     if record and record.suffix.lower() != ".csv":
         raise BadInput(f"--record: {record} should be the name of a .csv file")
     recorder = Recorder()
-    result = play(run, seed, recorder if record else None)
+    result = play(run, seed, recorder if record else None, journal=journal)
     if record:
         recorder.save(record)
     for hours, text in result.events[:EVENTS_SHOWN]:
@@ -51,28 +55,31 @@ def simulate(
         print(f"Settled cost: {result.settled_cost:.5g} {result.cost_unit}")
     if result.limits_passed:
         print(f"Normal operating limits passed: {', '.join(result.limits_passed)}")
+    print(f"Alarms: {len(result.alarms) or 'none'}")
+    for code in dict.fromkeys(alarm.code for alarm in result.alarms):
+        first, *others = (alarm for alarm in result.alarms if alarm.code == code)
+        more = f" (and {len(others)} more of its kind)" if others else ""
+        print(f"{first.hours:8.2f} h  {first.text}{more}")
     if result.tripped:
         print("The plant TRIPPED. The cost counts only until then.")
 
 
 def _simulate_many(run: Path, text: str, as_json: bool) -> None:
-    from selfopt.simulation.seeds import simulate_seeds
+    from selfopt.simulation.seeds import parse_seeds, simulate_seeds
 
-    found = re.fullmatch(r"(\d{1,18})-(\d{1,18})", text.strip())
-    seeds = range(int(found[1]), int(found[2]) + 1) if found else range(0)
-    if not 0 < len(seeds) <= MOST_SEEDS:
-        raise BadInput(f"--seeds: give a range such as 0-9, of at most {MOST_SEEDS}, not {text!r}")
+    seeds = parse_seeds(text)
     with progress_bars() as progress:
         results = simulate_seeds(run, seeds, progress=progress)
     if as_json:
         print_json({"runs": [{"seed": seed, **asdict(one)} for seed, one in results.items()]})
         return
     print_table(
-        ["Seed", "Total cost", "Settled cost", "Tripped", "Limits passed"],
+        ["Seed", "Total cost", "Settled cost", "Tripped", "Limits passed", "Alarms"],
         [
             [
                 *(seed, one.total_cost, one.settled_cost),
                 *("YES" if one.tripped else "no", ", ".join(one.limits_passed) or None),
+                len(one.alarms),
             ]
             for seed, one in results.items()
         ],
