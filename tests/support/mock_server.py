@@ -31,6 +31,8 @@ class Tag:
     readable: bool = True
     # The answer to a write, which is applied only if this is Good.
     write_status: str = "Good"
+    # Its browse name, if that is not its identifier.
+    name: str | None = None
 
 
 class Write(NamedTuple):
@@ -171,6 +173,7 @@ class MockServer(AttributeService):
         return ua.DataValue(
             {
                 Attribute.NodeClass: ua.Variant(ua.NodeClass.Variable, ua.VariantType.Int32),
+                Attribute.BrowseName: ua.QualifiedName(tag.name or str(node.Identifier), 1),
                 Attribute.DataType: ua.NodeId(tag.declared or ua.VariantType[tag.type].value),
                 Attribute.ValueRank: ua.Int32(1 if isinstance(tag.value, list) else -1),
                 Attribute.AccessLevel: ua.Byte(3),

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from selfopt.control.tags import Tag
+
 INTEGER_RANGES = {
     "Boolean": (0, 1),
     "SByte": (-(2**7), 2**7 - 1),
@@ -15,6 +17,7 @@ INTEGER_RANGES = {
     "Int64": (-(2**63), 2**63 - 1),
     "UInt64": (0, 2**64 - 1),
 }
+TEXT_TYPES = frozenset({"String", "LocalizedText"})
 FLOAT_MAX = float(np.finfo(np.float32).max)
 # Beyond these, adding one no longer changes a floating-point number.
 _COUNTER_RANGES = INTEGER_RANGES | {"Float": (0, 2**24), "Double": (0, 2**53)}
@@ -41,6 +44,29 @@ def representable(value: float, low: float, high: float, data_type: str) -> floa
             single = np.nextafter(single, np.float32(inward))
         return float(single) if low <= float(single) <= high else None
     return min(max(value, low), high) if low <= high else None
+
+
+def scaled_representable(
+    value: float, low: float, high: float, data_type: str, tag: Tag
+) -> float | None:
+    """As `representable`, where the node holds the tag's raw value."""
+    if not tag.is_scaled:
+        return representable(value, low, high, data_type)
+    least, most = sorted((tag.raw(low), tag.raw(high)))
+    # Scaling rounds, so a raw bound may lie a hair outside or inside the true one.
+    hair = 4 * math.ulp(max(abs(low), abs(high), abs(tag.offset)) / abs(tag.scale))
+    for margin in (-hair, hair):
+        raw = representable(tag.raw(value), least + margin, most - margin, data_type)
+        if raw is not None and low <= (scaled := raw * tag.scale + tag.offset) <= high:
+            return scaled
+    return None
+
+
+def raw_for(value: float, data_type: str, tag: Tag) -> float:
+    """What to write to the tag's node. Undoing a scale leaves a count a hair off a whole number."""
+    raw = tag.raw(value)
+    counted = tag.is_scaled and data_type in INTEGER_RANGES and math.isfinite(raw)
+    return round(raw) if counted else raw
 
 
 def resolution(size: float, data_type: str) -> float:

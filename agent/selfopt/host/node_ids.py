@@ -70,3 +70,8 @@ def format_node_id(node: NodeName, namespace: str = "") -> str:
     if node.namespace == namespace:
         return text
     return f"nsu={node.namespace.replace('%', '%25').replace(';', '%3B')};{text}"
+
+
+def identity_key(node: NodeName, field: str | None) -> str:
+    """Under which a node's identity is remembered, however the agent file spells its id."""
+    return format_node_id(node) + (f" field {field}" if field else "")

@@ -9,11 +9,14 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from selfopt.control.tags import parse_tag
+from selfopt.core.notices import Notice
 from selfopt.files.quantities import Duration, DurationOrZero, Flag, RelativePath
 from selfopt.files.schema import Section, load_toml
 from selfopt.host.node_ids import parse_node_id
 
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
+DEPRECATED_POLICY = "Basic256"
 DEFAULT_PORT = 4840
 
 _CERTIFICATE_KEYS = (
@@ -27,6 +30,7 @@ _CERTIFICATE_KEYS = (
     "user_certificate",
     "user_private_key",
     "security_mode",
+    "allow_expired_certificate",
 )
 # The first key is of no use without the second.
 _COMPANIONS = (
@@ -47,7 +51,7 @@ _ALTERNATIVES = (
 
 def check_node_id(text: str) -> str:
     """Returns the text unchanged, or raises ValueError with the remedy."""
-    parse_node_id(text, "")
+    parse_node_id(parse_tag(text).node, "")
     return text
 
 
@@ -81,10 +85,10 @@ def is_loopback(endpoint: str) -> bool:
 def _known_policy(text: object) -> str:
     """Also takes the standard's own spelling, such as Aes128_Sha256_RsaOaep."""
     spelt = re.sub("[-_]", "", text).lower() if isinstance(text, str) else ""
-    for policy in ("none", *POLICIES):
+    for policy in ("none", *POLICIES, DEPRECATED_POLICY):
         if spelt == policy.lower():
             return policy
-    verdict = "is broken and withdrawn" if spelt in ("basic128rsa15", "basic256") else "is unknown"
+    verdict = "is broken and withdrawn" if spelt == "basic128rsa15" else "is unknown"
     raise ValueError(f'{text!r} {verdict}; choose from {", ".join(POLICIES)} or "none"')
 
 
@@ -113,10 +117,13 @@ class PlantSettings(Section):
     min_service_level: Annotated[int, Field(strict=True, ge=0, le=255)] = 200
     max_nodes_per_request: Annotated[int, Field(strict=True, ge=1)] | None = None
     accept_local_override: Flag = False
+    read: Literal["poll", "subscription"] = "poll"
 
     security: Annotated[str, BeforeValidator(_known_policy)]
     security_mode: Literal["SignAndEncrypt", "Sign"] = "SignAndEncrypt"
     allow_insecure: Flag = False
+    allow_deprecated_security: Flag = False
+    allow_expired_certificate: Flag = False
     certificate: RelativePath | None = None
     private_key: RelativePath | None = None
     private_key_password_file: RelativePath | None = None
@@ -136,9 +143,24 @@ class PlantSettings(Section):
         """The primary first."""
         return (self.endpoint, self.backup_endpoint) if self.backup_endpoint else (self.endpoint,)
 
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        """One for each way in which the file has chosen weaker security."""
+        remote = not all(map(is_loopback, self.endpoints))
+        risks = {
+            'security = "none": anyone on the network can forge values and setpoints': (
+                remote and self.security == "none"
+            ),
+            f"allow_deprecated_security: {DEPRECATED_POLICY} rests on SHA-1, which is broken; "
+            "move to a current policy when the server can": self.security == DEPRECATED_POLICY,
+            "allow_expired_certificate: the server's certificate is accepted after its end; "
+            "have it renewed": self.allow_expired_certificate,
+        }
+        return tuple(Notice("weak_security", f"plant.{r}") for r, taken in risks.items() if taken)
+
     def canonical(self, node: str) -> Hashable:
         """Equal for two spellings of one node."""
-        return parse_node_id(node, self.namespace)
+        return parse_node_id(parse_tag(node).node, self.namespace)
 
     @model_validator(mode="before")
     @classmethod
@@ -187,6 +209,12 @@ class PlantSettings(Section):
                     f"{self.security} needs server_certificate or trust_folder; "
                     "see the server's with: selfopt certificate --server ENDPOINT"
                 )
+        if self.security == DEPRECATED_POLICY and not self.allow_deprecated_security:
+            faults.append(
+                f"security: {self.security!r} is broken and withdrawn; choose from "
+                f"{', '.join(POLICIES)}, or if the server has none of them, accept the risk "
+                "with allow_deprecated_security = true"
+            )
         encrypted = self.security != "none" and self.security_mode == "SignAndEncrypt"
         if self.username and remote and not encrypted:
             faults.append(

@@ -1,5 +1,6 @@
 """selfopt browse: find the node ids for an agent file."""
 
+import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +11,7 @@ from selfopt.cli.output import JsonFlag, notice, print_json, print_table
 from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
+    from selfopt.control.tags import Tag
     from selfopt.host.plant_settings import PlantSettings
     from selfopt.runtime.opcua.browse import Match
 
@@ -65,6 +67,10 @@ def browse(
         )
     elif rows:
         print_table(_COLUMNS, ([_shown(row[key]) for key in _COLUMNS] for row in rows))
+        if parts := [part for row in rows for part in row["parts"]]:
+            print("\nIn an agent file, name an element, a field, a bit or a mode like this:")
+            for part in parts:
+                print(f"  {part['tag']}  # now {_shown(part['value'])}")
     notice(f"{len(rows)} variables found among {search.visited} nodes.")
     if settings.namespace not in search.namespaces:
         notice(f"plant.namespace is none of the server's, which are {search.namespaces}.")
@@ -112,7 +118,24 @@ def _row(node: str, match: "Match") -> dict[str, Any]:
         "value": value if math.isfinite(value) else None,
         "unit": info.unit,
         "quality": info.problem or fault or "Good",
+        "parts": [
+            {
+                "tag": _inline_table(tag),
+                "value": None if isinstance(raw, float) and not math.isfinite(raw) else raw,
+            }
+            for tag, raw in match.parts
+        ],
     }
+
+
+def _inline_table(tag: "Tag") -> str:
+    keys = {"node": tag.node} | tag.model_dump(by_alias=True, exclude_defaults=True)
+    return "{ " + ", ".join(f"{key} = {_toml(value)}" for key, value in keys.items()) + " }"
+
+
+def _toml(value: object) -> str:
+    spelt = json.dumps(value, ensure_ascii=False)
+    return spelt if spelt.isprintable() else json.dumps(value)
 
 
 def _shown(cell: object) -> object:

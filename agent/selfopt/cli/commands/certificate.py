@@ -80,7 +80,7 @@ def _inspect(server: str, pin: Path | None, expected: str | None) -> dict[str, A
 
     from selfopt.host.plant_settings import check_endpoint
     from selfopt.runtime.opcua.certificates import save_certificate, summary, unfitness
-    from selfopt.runtime.opcua.session import describe_offers, discover, presented_certificate
+    from selfopt.runtime.opcua.session import describe_offers, discover, presented_chain
 
     try:
         endpoint = check_endpoint(server)
@@ -94,10 +94,12 @@ def _inspect(server: str, pin: Path | None, expected: str | None) -> dict[str, A
             "Switch security on in the server."
         )
     strongest = max(with_certificate, key=lambda offer: offer.SecurityLevel)
-    presented = presented_certificate(strongest, endpoint)
+    presented = presented_chain(strongest, endpoint)[0]
     facts = summary(presented)
     if reason := unfitness(presented):
         notice(f"The agent will refuse this certificate: it {reason}.")
+        if not unfitness(presented, may_have_expired=True):
+            notice("To accept it until it is renewed, set plant.allow_expired_certificate = true.")
     if pin and expected is None:
         expected = _ask_for_fingerprint()
     if expected is not None:

@@ -1,23 +1,25 @@
 """Finding variables in a server's address space."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from itertools import islice
 
 from asyncua import ua
 
 from selfopt.control.reading import Reading
+from selfopt.control.tags import Tag
 from selfopt.errors import BadInput
 from selfopt.host.link import NodeInfo
-from selfopt.host.node_ids import NodeName
+from selfopt.host.node_ids import NodeName, format_node_id
 from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.describe import describe_nodes
+from selfopt.runtime.opcua.references import relatives
 from selfopt.runtime.opcua.server import DEFAULT_BATCH, ServerView, item_to_read, standard_node
 from selfopt.runtime.opcua.session import open_session
 from selfopt.runtime.opcua.values import to_reading
 
-_PAGE = 1000  # references per answer
-_CLASSES = ua.NodeClass.Object | ua.NodeClass.Variable
+MAX_PARTS = 12
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Match:
     path: str
     info: NodeInfo
     reading: Reading
+    # Tags for some of its elements, fields or bits, or for its present text, with their values.
+    parts: list[tuple[Tag, object]]
 
 
 @dataclass
@@ -48,13 +52,31 @@ async def find_variables(
         search = Search(server.namespaces)
         start = await _start(server, under)
         found = await _walk(server, search, start, _matcher(pattern), limit, max_nodes)
-        infos = await describe_nodes(server, list(found))
-        values = await server.read(list(map(item_to_read, found)))
-    for (node, path), info, value in zip(found.items(), infos, values, strict=True):
+        described = await describe_nodes(server, list(found))
+    for (node, path), facts in zip(found.items(), described, strict=True):
         name = NodeName(server.namespaces[node.NamespaceIndex], node.Identifier)
-        reading = to_reading(value, settings.accept_local_override)
-        search.matches.append(Match(name, path, info, reading))
+        whole = Tag.model_validate({"node": format_node_id(name, settings.namespace)})
+        reading = to_reading(facts.result, settings.accept_local_override)
+        parts = list(islice(_parts(whole, facts.value()), MAX_PARTS))
+        search.matches.append(Match(name, path, facts.info(whole), reading, parts))
     return search
+
+
+def _parts(tag: Tag, value: object) -> Iterator[tuple[Tag, object]]:
+    if isinstance(value, list) and tag.index is None:
+        for index, element in enumerate(value):
+            yield from _parts(tag.model_copy(update={"index": index}), element)
+    elif isinstance(value, dict):
+        for name, member in value.items():
+            path = f"{tag.field}.{name}" if tag.field else name
+            yield from _parts(tag.model_copy(update={"field": path}), member)
+    elif isinstance(value, str):
+        yield tag.model_copy(update={"one_of": (value,)}), value
+    elif tag.is_part and isinstance(value, int | float):
+        yield tag, value
+    elif type(value) is int and value > 1:
+        yield tag.model_copy(update={"one_of": (value,)}), value
+        yield tag.model_copy(update={"bit": value.bit_length() - 1}), 1
 
 
 def _matcher(pattern: str) -> Callable[[str], bool]:
@@ -91,7 +113,9 @@ async def _walk(
     waiting = [(start, "")]
     while batch := waiting[:DEFAULT_BATCH]:
         del waiting[:DEFAULT_BATCH]
-        families = await _children(server, [node for node, _ in batch], max_nodes)
+        families = await relatives(
+            server, [node for node, _ in batch], ua.BrowseDirection.Forward, max_nodes
+        )
         for (_, parent), children in zip(batch, families, strict=True):
             if children is None:
                 search.refused.append(parent or "/")
@@ -117,62 +141,7 @@ async def _walk(
 
 def _local_node(server: ServerView, child: ua.ReferenceDescription) -> ua.NodeId | None:
     """None for a node on another server, and for standard properties such as EURange."""
-    target = child.NodeId
     is_property = child.ReferenceTypeId == standard_node("HasProperty")
-    if getattr(target, "ServerIndex", 0) or (is_property and child.BrowseName.NamespaceIndex == 0):
+    if is_property and child.BrowseName.NamespaceIndex == 0:
         return None
-    if uri := getattr(target, "NamespaceUri", None):
-        return server.resolve(NodeName(uri, target.Identifier))
-    if target.NamespaceIndex >= len(server.namespaces):
-        return None
-    return ua.NodeId(target.Identifier, target.NamespaceIndex)
-
-
-async def _children(
-    server: ServerView, nodes: Sequence[ua.NodeId], most: int
-) -> list[list[ua.ReferenceDescription] | None]:
-    async def ask(batch: Sequence[ua.NodeId]) -> list[list[ua.ReferenceDescription] | None]:
-        results = await server.client.uaclient.browse(_parameters(batch))
-        families = [await _all_pages(server, result, most) for result in results]
-        if len(batch) > 1:
-            # A controller has only a few continuation points. They are free again by now.
-            for index, (node, family) in enumerate(zip(batch, families, strict=False)):
-                if family is None:
-                    families[index : index + 1] = await ask([node])
-        return families
-
-    return await server.in_batches("Browse", nodes, ask)
-
-
-def _parameters(nodes: Sequence[ua.NodeId]) -> ua.BrowseParameters:
-    parameters = ua.BrowseParameters(RequestedMaxReferencesPerNode=ua.UInt32(_PAGE))
-    parameters.View.Timestamp = ua.get_win_epoch()  # "no time"; some servers refuse any other
-    parameters.NodesToBrowse = [
-        ua.BrowseDescription(
-            NodeId=node,
-            BrowseDirection=ua.BrowseDirection.Forward,
-            ReferenceTypeId=standard_node("HierarchicalReferences"),
-            IncludeSubtypes=True,
-            NodeClassMask=ua.UInt32(_CLASSES),
-            ResultMask=ua.UInt32(ua.BrowseResultMask.All),
-        )
-        for node in nodes
-    ]
-    return parameters
-
-
-async def _all_pages(
-    server: ServerView, page: ua.BrowseResult, most: int
-) -> list[ua.ReferenceDescription] | None:
-    references: list[ua.ReferenceDescription] = []
-    while page.StatusCode.is_good():
-        references += page.References or []
-        if not page.ContinuationPoint:
-            return references
-        enough = len(references) > most or not page.References
-        parameters = ua.BrowseNextParameters(enough, [page.ContinuationPoint])
-        pages = await server.client.uaclient.browse_next(parameters)
-        if enough or not pages:
-            return references if len(references) > most else None
-        page = pages[0]
-    return None
+    return server.local(child.NodeId)

@@ -3,6 +3,7 @@
 import ipaddress
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -16,6 +17,15 @@ from selfopt.errors import BadInput, SelfoptError
 MAX_FILE_BYTES = 1_000_000
 # All three policies take RSA keys of 2048 to 4096 bits.
 KEY_BITS = range(2048, 4097)
+SHORTEST_DEPRECATED_KEY = 1024
+# Extensions are parsed when first asked for, and one that is malformed hides them all.
+UNREADABLE_EXTENSION = (
+    ValueError,
+    x509.ExtensionNotFound,
+    x509.DuplicateExtension,
+    x509.UnsupportedGeneralNameType,
+)
+MAX_CHAIN = 8
 
 
 def read_bytes(path: Path, key: str) -> bytes:
@@ -40,17 +50,20 @@ def load_certificates(path: Path, key: str) -> list[x509.Certificate]:
     """All in a DER or PEM file, whatever its name ends with."""
     raw = read_bytes(path, key)
     try:
-        found = x509.load_pem_x509_certificates(raw) if is_pem(raw) else [first_certificate(raw)]
-        for certificate in found:
-            _ = certificate.extensions  # parsed lazily: fail here, with the file's name
-    except (ValueError, x509.InvalidVersion, x509.DuplicateExtension) as error:
+        return x509.load_pem_x509_certificates(raw) if is_pem(raw) else split_chain(raw)[:1]
+    except (ValueError, x509.InvalidVersion) as error:
         raise BadInput(f"{key}: {path} is not a certificate in DER or PEM form.") from error
-    return found
 
 
-def first_certificate(der: bytes) -> x509.Certificate:
-    """Servers may append their issuers. Bytes 2 and 3 give the length of the first."""
-    return x509.load_der_x509_certificate(der[: 4 + int.from_bytes(der[2:4])])
+def split_chain(der: bytes) -> list[x509.Certificate]:
+    """Servers may append their issuers. Bytes 2 and 3 of each give its length."""
+    end = 4 + int.from_bytes(der[2:4])
+    chain = [x509.load_der_x509_certificate(der[:end])]
+    with suppress(ValueError, x509.InvalidVersion):
+        while len(chain) < MAX_CHAIN and (der := der[end:]):
+            end = 4 + int.from_bytes(der[2:4])
+            chain.append(x509.load_der_x509_certificate(der[:end]))
+    return chain
 
 
 def fingerprint(certificate: x509.Certificate) -> str:
@@ -65,7 +78,7 @@ def thumbprint(certificate: x509.Certificate) -> str:
 def _alternative_names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
     try:
         return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
+    except UNREADABLE_EXTENSION:
         return x509.SubjectAlternativeName([])
 
 
@@ -80,16 +93,19 @@ def host_names(certificate: x509.Certificate) -> list[str]:
     return [str(host).lower() for host in hosts]
 
 
-def unfitness(certificate: x509.Certificate) -> str:
+def unfitness(
+    certificate: x509.Certificate, may_have_expired: bool = False, may_be_short: bool = False
+) -> str:
     """Why it cannot be used now, whoever vouches for it. Empty if it can."""
     now = datetime.now(UTC)
-    if now > certificate.not_valid_after_utc:
+    if now > certificate.not_valid_after_utc and not may_have_expired:
         return f"expired on {certificate.not_valid_after_utc:%Y-%m-%d}"
     if now < certificate.not_valid_before_utc:
         return f"is not valid before {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC"
     key = certificate.public_key()
-    if not isinstance(key, rsa.RSAPublicKey) or key.key_size not in KEY_BITS:
-        return "has no RSA key of 2048 to 4096 bits"
+    least = SHORTEST_DEPRECATED_KEY if may_be_short else KEY_BITS.start
+    if not isinstance(key, rsa.RSAPublicKey) or not least <= key.key_size < KEY_BITS.stop:
+        return f"has no RSA key of {least} to 4096 bits"
     return ""
 
 

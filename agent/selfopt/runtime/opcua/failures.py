@@ -37,6 +37,8 @@ def explain(error: Exception, timeout: float) -> str:
     if isinstance(error, ua.UaStatusCodeError):
         name = status_name(error.code)
         return f"the server answered {name}" + (f"; {_REMEDIES[name]}" if name in _REMEDIES else "")
+    if isinstance(error, AssertionError):  # how the library reports this answer
+        return "the server refused the secure channel"
     if isinstance(error, TimeoutError):
         return (
             f"no answer within {format_duration(timeout)}; "

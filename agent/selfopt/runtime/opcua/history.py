@@ -5,10 +5,14 @@ import math
 from array import array
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import numpy as np
 from asyncua import Client, ua
 
+from selfopt.control.reading import Reading
+from selfopt.control.tags import parse_tag
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.history.analyse.summary import longest_usual_step
 from selfopt.history.limits import MAX_SERVER_SAMPLES, too_large
@@ -18,6 +22,7 @@ from selfopt.history.read.merging import merge
 from selfopt.history.record import History
 from selfopt.host.node_ids import parse_node_id
 from selfopt.host.plant_settings import PlantSettings
+from selfopt.runtime.opcua.describe import describe_nodes
 from selfopt.runtime.opcua.failures import status_name
 from selfopt.runtime.opcua.server import Miscount, ServerView
 from selfopt.runtime.opcua.session import open_session
@@ -27,6 +32,22 @@ from selfopt.runtime.opcua.values import to_reading
 MAX_PAGES_WITHOUT_PROGRESS = 50
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _TICK = timedelta(microseconds=1)
+_NO_BOUND = ("BadBoundNotFound", "BadBoundNotSupported")
+
+
+class _NoTime(SelfoptError):
+    """The server has not stored the kind of timestamp that was asked for."""
+
+
+class _NoBounds(SelfoptError):
+    """The server cannot give the values just outside the span."""
+
+
+_REFUSALS: dict[str, type[SelfoptError]] = {
+    "BadTimestampNotSupported": _NoTime,
+    "BadTimestampsToReturnInvalid": _NoTime,
+    "BadBoundNotSupported": _NoBounds,
+}
 
 
 async def read_server_history(
@@ -45,7 +66,10 @@ async def read_server_history(
     if not nodes:
         raise BadInput("there are no tags to read. Name some, with their nodes.")
     try:
-        names = {tag: parse_node_id(node, settings.namespace) for tag, node in nodes.items()}
+        names = {
+            tag: parse_node_id(parse_tag(node).node, settings.namespace)
+            for tag, node in nodes.items()
+        }
     except ValueError as error:
         raise BadInput(str(error)) from error
     every: list[Series] = []
@@ -58,7 +82,11 @@ async def read_server_history(
                     f"It has {', '.join(view.namespaces)}."
                 )
             room = MAX_SERVER_SAMPLES - sum(len(series.values) for series in every)
-            samples = _Samples(tag, start, end, room, settings.accept_local_override)
+            read = partial(to_reading, accept_local_override=settings.accept_local_override)
+            if (spec := parse_tag(nodes[tag])).text != spec.node:
+                (facts,) = await describe_nodes(view, [node])
+                read = partial(read, tag=spec, layout=facts.layout)
+            samples = _Samples(tag, start, end, room, read)
             await _read_node(client, node, samples)
             every.append(samples.series())
             if progress:
@@ -76,10 +104,19 @@ async def read_server_history(
 class _Samples:
     """One node's samples so far, packed: a DataValue takes some fifty times the room."""
 
-    def __init__(self, tag: str, start: datetime, end: datetime, room: int, forced: bool) -> None:
+    def __init__(
+        self,
+        tag: str,
+        start: datetime,
+        end: datetime,
+        room: int,
+        read: Callable[[ua.DataValue], Reading],
+    ) -> None:
         self.tag, self.start, self.end = tag, start, end
         self.latest: datetime | None = None
-        self._room, self._accept_forced = room, forced
+        # The value in force at the start. Stored on change, it may be a setpoint's only one.
+        self._before: ua.DataValue | None = None
+        self._room, self._read = room, read
         self._instants, self._values, self._codes = array("q"), array("d"), array("h")
         self._words: dict[str, int] = {}
 
@@ -88,21 +125,32 @@ class _Samples:
         known = self.latest
         for result in page:
             stamp = result.SourceTimestamp or result.ServerTimestamp
+            if result.StatusCode and status_name(result.StatusCode.value) in _NO_BOUND:
+                continue
             if stamp is None:
-                raise SelfoptError(f"{self.tag}: the server's history has a value with no time.")
+                raise _NoTime(f"{self.tag}: the server's history has a value with no time.")
+            if stamp < self.start and self.latest is None:
+                self._before = result
             if not self.start <= stamp <= self.end or (known and stamp == known):
                 continue
-            reading = to_reading(result, self._accept_forced)
-            fault = reading.fault or ("" if math.isfinite(reading.value) else str(reading.value))
-            self._instants.append(round(stamp.timestamp() * 1e6))
-            self._values.append(math.nan if fault else reading.value)
-            self._codes.append(self._words.setdefault(fault, len(self._words)) if fault else -1)
+            if stamp == self.start:
+                self._before = None
+            self._insert(len(self._values), stamp, result)
             self.latest = max(self.latest or stamp, stamp)
         if len(self._values) > self._room:
             raise too_large(f"more than the limit of {MAX_SERVER_SAMPLES:,} samples")
         return self.latest != known
 
+    def _insert(self, place: int, stamp: datetime, result: ua.DataValue) -> None:
+        reading = self._read(result)
+        fault = reading.fault or ("" if math.isfinite(reading.value) else str(reading.value))
+        self._instants.insert(place, round(stamp.timestamp() * 1e6))
+        self._values.insert(place, math.nan if fault else reading.value)
+        self._codes.insert(place, self._words.setdefault(fault, len(self._words)) if fault else -1)
+
     def series(self) -> Series:
+        if self._before is not None:
+            self._insert(0, self.start, self._before)
         instants = np.array(self._instants, dtype=np.int64)
         timeline = Timeline(instants, np.zeros_like(instants), np.arange(len(instants)) + 1)
         values, codes = np.array(self._values), np.array(self._codes)
@@ -110,28 +158,51 @@ class _Samples:
 
 
 async def _read_node(client: Client, node: ua.NodeId, samples: _Samples) -> None:
-    start = samples.start
+    start, stamps, bounds = samples.start, ua.TimestampsToReturn.Source, True
     while True:
-        await _read_pages(client, node, start, samples)
+        try:
+            await _read_pages(client, node, start, samples, stamps, bounds)
+        except _NoTime:
+            if stamps == ua.TimestampsToReturn.Server:
+                raise
+            stamps = ua.TimestampsToReturn.Server
+            continue
+        except _NoBounds:
+            if not bounds:
+                raise
+            bounds = False
+            continue
         # Some servers stop at their page size and offer no continuation, so ask for the rest.
         if samples.latest is None or not start < samples.latest < samples.end:
             return
         start = samples.latest
 
 
-async def _read_pages(client: Client, node: ua.NodeId, start: datetime, samples: _Samples) -> None:
+async def _read_pages(
+    client: Client,
+    node: ua.NodeId,
+    start: datetime,
+    samples: _Samples,
+    stamps: ua.TimestampsToReturn,
+    bounds: bool,
+) -> None:
     # No count is given: some servers take it for the total, and not the size of a page.
-    details = ua.ReadRawModifiedDetails(StartTime=start, EndTime=samples.end, ReturnBounds=False)
+    details = ua.ReadRawModifiedDetails(StartTime=start, EndTime=samples.end, ReturnBounds=bounds)
     details.IsReadModified = False
 
     async def ask(point: bytes | None, release: bool = False) -> ua.HistoryReadResult:
         parameters = ua.HistoryReadParameters(
             HistoryReadDetails=details,
-            TimestampsToReturn=ua.TimestampsToReturn.Source,
+            TimestampsToReturn=stamps,
             ReleaseContinuationPoints=release,
             NodesToRead=[ua.HistoryReadValueId(NodeId=node, ContinuationPoint=point)],
         )
-        results = await client.uaclient.history_read(parameters) or []
+        try:
+            results = await client.uaclient.history_read(parameters) or []
+        except ua.UaStatusCodeError as error:
+            if status_name(error.code) not in _REFUSALS:
+                raise
+            results = [ua.HistoryReadResult(ua.StatusCode(ua.UInt32(error.code)))]
         if len(results) != 1:
             raise Miscount(1, len(results))
         return results[0]
@@ -141,9 +212,10 @@ async def _read_pages(client: Client, node: ua.NodeId, start: datetime, samples:
         while True:
             result = await ask(point)
             point = result.ContinuationPoint or None
-            if result.StatusCode.is_bad() and status_name(result.StatusCode.value) != "BadNoData":
-                raise SelfoptError(
-                    f"{samples.tag}: the server answered {status_name(result.StatusCode.value)}. "
+            status = status_name(result.StatusCode.value)
+            if result.StatusCode.is_bad() and status != "BadNoData":
+                raise _REFUSALS.get(status, SelfoptError)(
+                    f"{samples.tag}: the server answered {status}. "
                     "Check the node id, that its history is stored, and that this user may read it."
                 )
             # Progress is judged by the times, since a server may use one point for every page.
@@ -162,12 +234,14 @@ async def _read_pages(client: Client, node: ua.NodeId, start: datetime, samples:
                 await ask(point, release=True)
 
 
-def _shortfall(series: Series, start: datetime, end: datetime) -> str | None:
+def _shortfall(series: Series, start: datetime, end: datetime) -> Notice | None:
     instants = np.unique(series.timeline.instants)
     if not len(instants):
-        return f"the server has no history of {series.tag!r} in that time"
+        return Notice("no_history", f"the server has no history of {series.tag!r} in that time")
     first, last = (_EPOCH + int(instant) * _TICK for instant in instants[[0, -1]])
     slack = longest_usual_step(instants.astype(float)) * _TICK
     if first - start > slack or end - last > slack:
-        return f"the history of {series.tag!r} covers only {first} to {last}"
+        return Notice(
+            "short_history", f"the history of {series.tag!r} covers only {first} to {last}"
+        )
     return None

@@ -3,8 +3,76 @@
 import socket
 import struct
 from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
 
 from asyncua import Client, ua
+from asyncua.common.connection import MessageChunk, SecureConnection, TransportLimits
+
+# Bytes in a chunk that the library's Hello offers to receive.
+_OUR_BUFFER = 65535
+
+
+class PlantClient(Client):
+    """asyncua's client, mended where it trips over real servers."""
+
+    # What discovery has shown, for a server that repeats none of it when the session is made.
+    discovered: ua.EndpointDescription | None = None
+
+    @property
+    def _connection(self) -> SecureConnection:
+        if self.uaclient.protocol is None:
+            raise ConnectionError
+        return self.uaclient.protocol._connection
+
+    async def send_hello(self) -> None:
+        """The Acknowledge limits what we send. The library applies it to what we receive."""
+        granted = await self.uaclient.send_hello(self.server_url.geturl())
+        connection = self._connection
+        connection._limits = TransportLimits(_OUR_BUFFER, granted.ReceiveBufferSize)
+        encode = connection.message_to_binary
+
+        def encode_if_it_fits(
+            message: bytes,
+            message_type: Any = ua.MessageType.SecureMessage,
+            request_id: int = 0,
+        ) -> bytes:
+            most = [int(granted.MaxMessageSize)]
+            if granted.MaxChunkCount and message_type == ua.MessageType.SecureMessage:
+                cipher = connection.security_policy.symmetric_cryptography
+                chunk = MessageChunk.max_body_size(cipher, granted.ReceiveBufferSize)
+                most.append(granted.MaxChunkCount * chunk)
+            if any(0 < size < len(message) for size in most):
+                raise ua.uaerrors.BadRequestTooLarge  # the server would just hang up
+            return encode(message, message_type, request_id)
+
+        connection.message_to_binary = encode_if_it_fits  # type: ignore[method-assign]
+
+    async def open_secure_channel(self, renew: bool = False) -> None:
+        """The library compares the old token's date, which the server gave, with our clock."""
+        self._connection.security_token.CreatedAt = datetime.now(UTC)
+        await super().open_secure_channel(renew)
+
+    async def create_session(self) -> ua.CreateSessionResult:
+        create = self.uaclient.create_session
+
+        async def with_endpoints(parameters: ua.CreateSessionParameters) -> ua.CreateSessionResult:
+            result = await create(parameters)
+            if not result.ServerEndpoints and self.discovered:
+                result.ServerEndpoints = [self.discovered]
+            return result
+
+        self.uaclient.create_session = with_endpoints  # type: ignore[method-assign]
+        return await super().create_session()
+
+    async def _wait_for_health_signal(self) -> None:
+        """Keeps the session alive, by the time-out that the server granted."""
+        interval = min(self._watchdog_intervall, self.session_timeout / 1000 / 3)
+        async with self.uaclient.subscribe_state() as changes:
+            with suppress(TimeoutError):
+                await changes.next_change(max(interval, 0.05))
+        with suppress(ua.UaStatusCodeError):  # a refusal is the cycle's to judge
+            await self.nodes.server_state.read_value()
 
 
 def abort_client(client: Client) -> None:

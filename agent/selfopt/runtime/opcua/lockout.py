@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from selfopt.host.link import LinkError
 
-# One refusal may be a server that is still starting.
-QUICK_TRIES = 2
-PAUSE = 15 * 60.0  # s
+# Seconds to wait after each refusal. The first may come from a server that is still starting, and
+# so may the second if the password has worked before.
+SHORT_PAUSE, PAUSE_IF_IT_WORKED, PAUSE = 5.0, 60.0, 15 * 60.0
 
 
 class _Refusals(NamedTuple):
@@ -18,6 +18,7 @@ class _Refusals(NamedTuple):
 
 
 _refused: dict[bytes, _Refusals] = {}
+_has_worked: set[bytes] = set()
 
 
 class Login:
@@ -29,11 +30,18 @@ class Login:
 
     def require_a_try_left(self) -> None:
         past = _refused.get(self._key)
-        if past and past.tries >= QUICK_TRIES and time.monotonic() - past.last < PAUSE:
-            raise LinkError(
-                f"{past.message} So as not to lock the account, this password is tried only "
-                f"every {PAUSE / 60:g} min; a new one in the password file is tried at once."
-            )
+        if past is None:
+            return
+        pauses = [SHORT_PAUSE, *[PAUSE_IF_IT_WORKED] * (self._key in _has_worked)]
+        pause = pauses[past.tries - 1] if past.tries <= len(pauses) else PAUSE
+        if time.monotonic() - past.last >= pause:
+            return
+        if past.tries == 1:
+            raise LinkError(past.message)
+        raise LinkError(
+            f"{past.message} So as not to lock the account, this password is tried again only "
+            f"after {pause / 60:g} min; a new one in the password file is tried at once."
+        )
 
     def refused(self, message: str) -> None:
         if self._has_password:
@@ -44,3 +52,4 @@ class Login:
 
     def accepted(self) -> None:
         _refused.pop(self._key, None)
+        _has_worked.add(self._key)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Self, TypeVar
 
@@ -9,6 +10,7 @@ from asyncua import Client, ua
 
 from selfopt.host.node_ids import NodeName
 from selfopt.host.plant_settings import PlantSettings
+from selfopt.runtime.opcua.batch_size import BatchSize
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -62,8 +64,8 @@ class ServerView:
     def __init__(self, client: Client, settings: PlantSettings) -> None:
         self.client = client
         self.namespaces: list[str] = []
-        self._chosen_limit = settings.max_nodes_per_request
-        self._limits: dict[str, int] = {}
+        unstated = settings.max_nodes_per_request or DEFAULT_BATCH
+        self.sizes: dict[str, BatchSize] = defaultdict(lambda: BatchSize(unstated))
         self.on_request: Callable[[], None] = lambda: None
 
     @classmethod
@@ -78,7 +80,7 @@ class ServerView:
         view.namespaces = list(namespaces or [])
         for service, limit in zip(services, limits, strict=True):
             if isinstance(limit, int) and limit > 0:
-                view._limits.setdefault(service, min(limit, view._chosen_limit or limit))
+                view.sizes[service] = BatchSize(min(limit, settings.max_nodes_per_request or limit))
         return view
 
     def resolve(self, name: NodeName) -> ua.NodeId | None:
@@ -88,14 +90,20 @@ class ServerView:
         identifier: Any = name.identifier
         return ua.NodeId(identifier, ua.Int16(self.namespaces.index(name.namespace)))
 
-    def limit(self, service: str) -> int:
-        """The most nodes to put in one request."""
-        return self._limits.get(service) or self._chosen_limit or DEFAULT_BATCH
+    def local(self, target: ua.NodeId) -> ua.NodeId | None:
+        """The plain id of a reference's target. None for a node on another server."""
+        if getattr(target, "ServerIndex", 0):
+            return None
+        if uri := getattr(target, "NamespaceUri", None):
+            return self.resolve(NodeName(uri, target.Identifier))
+        if target.NamespaceIndex >= len(self.namespaces):
+            return None
+        return ua.NodeId(target.Identifier, target.NamespaceIndex)
 
     def lower_limit(self, service: str, error: Exception, size: int) -> bool:
         """Whether `error` says that `size` nodes were too many, and fewer are worth trying."""
         if size > 1 and isinstance(error, ua.UaStatusCodeError) and error.code in TOO_LARGE:
-            self._limits[service] = size // 2
+            self.sizes[service].refused(size)
             return True
         return False
 
@@ -107,7 +115,7 @@ class ServerView:
     ) -> list[Answer]:
         """For requests that change nothing. One at a time: a limit may span all open requests."""
         answers: list[Answer] = []
-        while batch := items[len(answers) : len(answers) + self.limit(service)]:
+        while batch := items[len(answers) : len(answers) + self.sizes[service].now()]:
             self.on_request()
             try:
                 results = await ask(batch) or []
@@ -117,6 +125,7 @@ class ServerView:
                 raise
             if len(results) != len(batch):
                 raise Miscount(len(batch), len(results))
+            self.sizes[service].taken(len(batch))
             answers += results
         return answers
 

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 from urllib.parse import urlsplit
 
 from asyncua import Client, ua
@@ -11,11 +12,11 @@ from asyncua.crypto import security_policies
 from cryptography import x509
 
 from selfopt.host.link import LinkError
-from selfopt.host.plant_settings import PlantSettings
-from selfopt.runtime.opcua.certificates import application_uri, fingerprint, first_certificate
+from selfopt.host.plant_settings import DEPRECATED_POLICY, PlantSettings
+from selfopt.runtime.opcua.certificates import application_uri, fingerprint, split_chain, unfitness
 from selfopt.runtime.opcua.closing import close_abandoned, close_client
 from selfopt.runtime.opcua.failures import TRUST_US, explain, refuses_login
-from selfopt.runtime.opcua.internals import abort_client
+from selfopt.runtime.opcua.internals import PlantClient, abort_client
 from selfopt.runtime.opcua.lockout import Login
 from selfopt.runtime.opcua.security import Credentials, Identity, load_credentials
 from selfopt.runtime.opcua.trust import Pin, TrustFolder
@@ -66,9 +67,15 @@ async def _connect(
     credentials = load_credentials(settings, endpoint)
     login = Login(endpoint, settings.username, credentials.password)
     login.require_a_try_left()
-    offers = await discover(endpoint, settings.timeout)
+    secure = None
+    if credentials.application and isinstance(credentials.trust, Pin):
+        own, pinned = credentials.application, credentials.trust.certificate
+        secure = partial(_secure, settings=settings, own=own, server=pinned)
+    offers = await discover(endpoint, settings.timeout, secure, on_progress)
     offer = _choose(offers, settings, endpoint)
-    server = credentials.trust and _trusted_certificate(offer, credentials.trust, endpoint)
+    server = credentials.trust and _trusted_certificate(
+        offer, credentials.trust, settings, endpoint
+    )
 
     def prepared_client() -> Client:
         on_progress()
@@ -76,6 +83,7 @@ async def _connect(
         if credentials.application and server:
             _secure(client, settings, credentials.application, server)
         _log_in(client, settings, credentials)
+        client.discovered = offer
         return client
 
     await close_abandoned(endpoint, prepared_client)
@@ -87,8 +95,8 @@ async def _connect(
         if not isinstance(error, Exception):
             raise
         cause = explain(error, settings.timeout)
-        if isinstance(error, AssertionError):  # how the library reports this answer
-            cause = f"the server refused the secure channel; {TRUST_US}"
+        if isinstance(error, AssertionError):
+            cause += f"; {TRUST_US}"
         elif credentials.application and isinstance(error, TimeoutError | ConnectionError):
             cause += ". Some servers just fall silent when they distrust the agent's certificate"
         elif refuses_login(error):
@@ -99,25 +107,59 @@ async def _connect(
     return client
 
 
-async def discover(endpoint: str, timeout: float) -> list[ua.EndpointDescription]:
-    """What the server offers. Anyone could forge this answer: it is checked, never trusted."""
-    client = _new_client(endpoint, timeout)
-    try:
-        offers = await client.connect_and_get_server_endpoints()
-    except Exception as error:
-        raise LinkError(f"{endpoint}: cannot connect: {explain(error, timeout)}.") from error
-    finally:
-        abort_client(client)
-    return [offer for offer in offers or [] if (offer.EndpointUrl or "").startswith("opc.tcp")]
+async def discover(
+    endpoint: str,
+    timeout: float,
+    secure: Callable[[Client], None] | None = None,
+    on_progress: Callable[[], None] = lambda: None,
+) -> list[ua.EndpointDescription]:
+    """What the server offers. Anyone could forge this answer: it is checked, never trusted.
+
+    Some servers open an unsecured channel only at /discovery, and some never. Those are asked on a
+    channel that `secure` sets up.
+    """
+    ways = [(endpoint, None), (f"{endpoint.rstrip('/')}/discovery", None)]
+    causes: list[str] = []
+    for url, prepare in [ways[0], *([(endpoint, secure)] if secure else []), ways[1]]:
+        on_progress()
+        client, greeted = _new_client(url, timeout), False
+        try:
+            if prepare:
+                prepare(client)
+            await client.connect_socket()
+            await client.send_hello()
+            greeted = True
+            await client.open_secure_channel()
+            offers = await client.get_endpoints() or []
+            await client.close_secure_channel()
+            client.disconnect_socket()
+            return [offer for offer in offers if (offer.EndpointUrl or "").startswith("opc.tcp")]
+        except Exception as error:
+            causes.append(explain(error, timeout))
+            if not greeted and len(causes) == 1:
+                raise LinkError(f"{endpoint}: cannot connect: {causes[0]}.") from error
+        finally:
+            abort_client(client)
+    if secure:
+        raise LinkError(
+            f"{endpoint}: cannot connect: it opens no unsecured channel, and on a secured one: "
+            f"{causes[1]}. Check plant.security and the pinned certificate, and {TRUST_US}."
+        )
+    raise LinkError(
+        f"{endpoint}: cannot connect: it opens no unsecured channel, so it does not say what it "
+        f"offers ({causes[0]}). Get its certificate as a file from its administrator, and name "
+        "that in plant.server_certificate, with a security policy."
+    )
 
 
-def presented_certificate(offer: ua.EndpointDescription, endpoint: str) -> x509.Certificate:
+def presented_chain(offer: ua.EndpointDescription, endpoint: str) -> list[x509.Certificate]:
+    """The server's own certificate, and then those of any issuers that it sends along."""
     try:
-        certificate = first_certificate(offer.ServerCertificate or b"")
-        _ = certificate.extensions, certificate.public_key()  # both are parsed lazily
+        chain = split_chain(offer.ServerCertificate or b"")
+        chain[0].public_key()  # it is parsed lazily
     except Exception as error:
         raise LinkError(f"{endpoint}: the server presents no readable certificate.") from error
-    return certificate
+    return chain
 
 
 def describe_offers(offers: Sequence[ua.EndpointDescription]) -> str:
@@ -131,15 +173,17 @@ def describe_offers(offers: Sequence[ua.EndpointDescription]) -> str:
     return "; ".join(described) or "no opc.tcp endpoint"
 
 
-def _new_client(endpoint: str, timeout: float) -> Client:
+def _new_client(endpoint: str, timeout: float) -> PlantClient:
     # It logs a traceback for each fault that is also raised, and reported, here.
     library_log = logging.getLogger("asyncua.client")
     if library_log.level == logging.NOTSET:
         for name in ("asyncua.client", "asyncua.common.connection", "asyncua.uaprotocol"):
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
-    # The watchdog keeps the session alive between slow cycles. Its interval is also its patience.
+    # The watchdog keeps the session alive between slow cycles.
     interval = max(timeout, 2.0)
-    client = Client(endpoint, timeout=timeout, watchdog_intervall=interval, auto_reconnect=False)
+    client = PlantClient(
+        endpoint, timeout=timeout, watchdog_intervall=interval, auto_reconnect=False
+    )
     client.session_timeout = round(1000 * max(SESSION_TIMEOUT, 3 * interval))
     client.secure_channel_timeout = round(1000 * CHANNEL_LIFETIME)
     client.name = client.description = "selfopt"
@@ -173,21 +217,33 @@ def _choose(
             login in _logins(offer) or not offer.UserIdentityTokens
         ):
             return offer
+    remedy = "Set [plant] to one of these"
+    if any(_security_name(offer).split()[0] == DEPRECATED_POLICY for offer in offers):
+        remedy += f"; {DEPRECATED_POLICY} is weak, and needs allow_deprecated_security = true"
     raise LinkError(
         f"{endpoint}: the server does not offer security {security} with {login} login. "
-        f"It offers {describe_offers(offers)}. Set [plant] to one of these."
+        f"It offers {describe_offers(offers)}. {remedy}."
     )
 
 
 def _trusted_certificate(
-    offer: ua.EndpointDescription, trust: Pin | TrustFolder, endpoint: str
+    offer: ua.EndpointDescription, trust: Pin | TrustFolder, settings: PlantSettings, endpoint: str
 ) -> x509.Certificate:
-    certificate = presented_certificate(offer, endpoint)
-    if objection := trust.objection(certificate, urlsplit(endpoint).hostname or ""):
+    certificate, *issuers = presented_chain(offer, endpoint)
+    if objection := trust.objection(certificate, issuers, urlsplit(endpoint).hostname or ""):
         raise LinkError(
             f"{endpoint}: the server's certificate, with SHA-256 fingerprint "
             f"{fingerprint(certificate)}, {objection}. Ask the server's administrator; to accept "
             f"a new certificate, use: selfopt certificate --server {endpoint} --pin FILE"
+        )
+    expired, short_key = settings.allow_expired_certificate, settings.security == DEPRECATED_POLICY
+    if reason := unfitness(certificate, may_have_expired=expired, may_be_short=short_key):
+        remedy = "Have the server's administrator renew it"
+        if not unfitness(certificate, may_have_expired=True, may_be_short=short_key):
+            remedy += ", or accept the risk with plant.allow_expired_certificate = true"
+        raise LinkError(
+            f"{endpoint}: the server's certificate, with SHA-256 fingerprint "
+            f"{fingerprint(certificate)}, {reason}. {remedy}."
         )
     return certificate
 

@@ -1,5 +1,6 @@
 """Whether a server's certificate is one that the user has chosen to trust."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from cryptography.exceptions import InvalidSignature
 
 from selfopt.errors import BadInput
 from selfopt.runtime.opcua.certificates import (
+    UNREADABLE_EXTENSION,
     fingerprint,
     host_names,
     is_pem,
@@ -27,10 +29,12 @@ class Pin:
     path: Path
     certificate: x509.Certificate
 
-    def objection(self, presented: x509.Certificate, host: str) -> str:
+    def objection(
+        self, presented: x509.Certificate, issuers: Sequence[x509.Certificate], host: str
+    ) -> str:
         if presented != self.certificate:
             return f"is not the one pinned in {self.path} ({fingerprint(self.certificate)})"
-        return unfitness(presented)
+        return ""
 
 
 @dataclass(frozen=True)
@@ -41,16 +45,18 @@ class TrustFolder:
     certificates: list[x509.Certificate]
     revocations: list[x509.CertificateRevocationList]
 
-    def objection(self, presented: x509.Certificate, host: str) -> str:
+    def objection(
+        self, presented: x509.Certificate, issuers: Sequence[x509.Certificate], host: str
+    ) -> str:
         if self._is_revoked(presented):
             return "has been revoked"
         if presented not in self.certificates:
-            if not any(self._vouches(issuer, presented) for issuer in self.certificates):
+            if not self._is_vouched_for(presented, issuers):
                 return f"is not in {self.path}, nor issued by a valid authority there"
             # An authority signs for many machines, so the name must say that this is ours.
             if host not in (hosts := host_names(presented)):
                 return f"was issued for {', '.join(hosts) or 'no host'}, not for {host}"
-        return unfitness(presented)
+        return ""
 
     def _is_revoked(self, certificate: x509.Certificate) -> bool:
         return any(
@@ -60,13 +66,31 @@ class TrustFolder:
             for listed in self.revocations
         )
 
-    def _vouches(self, issuer: x509.Certificate, presented: x509.Certificate) -> bool:
+    def _is_vouched_for(
+        self, presented: x509.Certificate, sent: Sequence[x509.Certificate]
+    ) -> bool:
+        """Whether valid authorities, among those that the server sent, lead to a trusted one."""
+        reached = {presented}
+        for below in range(len(sent) + 1):
+            issuers = {
+                issuer
+                for issuer in (*self.certificates, *sent)
+                if any(self._vouches(issuer, subject, below) for subject in reached)
+            }
+            if issuers & set(self.certificates):
+                return True
+            reached = issuers
+        return False
+
+    def _vouches(self, issuer: x509.Certificate, subject: x509.Certificate, below: int) -> bool:
+        """`below` counts the authorities between the issuer and the server."""
         try:
-            presented.verify_directly_issued_by(issuer)
-            is_authority = issuer.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
-        except (ValueError, TypeError, InvalidSignature, x509.ExtensionNotFound):
+            subject.verify_directly_issued_by(issuer)
+            rights = issuer.extensions.get_extension_for_class(x509.BasicConstraints).value
+        except (TypeError, InvalidSignature, *UNREADABLE_EXTENSION):
             return False
-        return is_authority and not unfitness(issuer) and not self._is_revoked(issuer)
+        may_sign = rights.ca and (rights.path_length is None or below <= rights.path_length)
+        return may_sign and not unfitness(issuer) and not self._is_revoked(issuer)
 
 
 def load_trust_folder(folder: Path) -> TrustFolder:

@@ -4,10 +4,19 @@ import math
 
 from asyncua import ua
 
-from selfopt.control.number_types import FLOAT_MAX, INTEGER_RANGES
-from selfopt.control.reading import Reading
+from selfopt.control.number_types import FLOAT_MAX, INTEGER_RANGES, TEXT_TYPES
+from selfopt.control.reading import (
+    PINNED_CONSTANT,
+    PINNED_HIGH,
+    PINNED_LOW,
+    UNCERTAIN_HIGH,
+    UNCERTAIN_LOW,
+    Reading,
+)
+from selfopt.control.tags import Tag
 from selfopt.host.link import Outcome, Result
 from selfopt.runtime.opcua.failures import status_name
+from selfopt.runtime.opcua.structures import Layout, plain
 
 _FLOAT_MAX = {"Float": FLOAT_MAX, "Double": math.inf}
 NUMBER_TYPES = frozenset(_FLOAT_MAX | INTEGER_RANGES)
@@ -18,17 +27,19 @@ _UNANSWERED = ("BadTimeout", "BadRequestTimeout", "BadCommunicationError", "BadR
 _GOOD = Outcome(Result.GOOD)
 
 
-def to_reading(result: ua.DataValue, accept_local_override: bool) -> Reading:
+def to_reading(
+    result: ua.DataValue,
+    accept_local_override: bool,
+    tag: Tag | None = None,
+    layout: Layout | None = None,
+    is_sensor: bool = False,
+) -> Reading:
+    """Without a `tag`, the node's whole value as it is."""
     code = result.StatusCode.value if result.StatusCode else 0
     value = result.Value.Value if result.Value else None
-    fault = ""
-    if code:
-        name = status_name(code)
-        # A forced value does not answer to the plant: integrating on it would wind up.
-        if code & (_BAD | _UNCERTAIN) or (
-            name == "GoodLocalOverride" and not accept_local_override
-        ):
-            fault = name
+    fault = _fault(code, accept_local_override, is_sensor) if code else ""
+    if tag is not None:
+        value = tag.number(tag.part_of(plain(value, layout)))
     if type(value) is not float:
         if isinstance(value, int):
             value = int(value)
@@ -38,8 +49,25 @@ def to_reading(result: ua.DataValue, accept_local_override: bool) -> Reading:
     return Reading(value, fault, stamp.timestamp() if stamp else None)
 
 
-def to_variant(value: float, data_type: str) -> ua.Variant:
+def _fault(code: int, accept_local_override: bool, is_sensor: bool) -> str:
+    name, limit = status_name(code), code >> 8 & 3 if is_sensor else 0
+    if code & _BAD:
+        return name
+    if code & _UNCERTAIN:
+        return (name, UNCERTAIN_LOW, UNCERTAIN_HIGH, name)[limit]
+    # A forced or pinned value does not answer to the plant: integrating on it would wind up.
+    if name == "GoodLocalOverride" and not accept_local_override:
+        return name
+    return ("", PINNED_LOW, PINNED_HIGH, PINNED_CONSTANT)[limit]
+
+
+def to_variant(value: float | str, data_type: str) -> ua.Variant:
     """Raises ValueError rather than cut off a fraction, wrap or overflow."""
+    if isinstance(value, str) or data_type in TEXT_TYPES:
+        if not (isinstance(value, str) and data_type in TEXT_TYPES):
+            raise ValueError(f"{value!r} does not fit the node's type, {data_type}")
+        text = value if data_type == "String" else ua.LocalizedText(value)
+        return ua.Variant(text, ua.VariantType[data_type])
     if not -math.inf < value < math.inf:
         raise ValueError(f"{value} is not a finite number")
     if data_type in _FLOAT_MAX:
