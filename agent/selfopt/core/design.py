@@ -3,15 +3,30 @@
 import json
 from collections import Counter
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from selfopt.core.formula import Formula, Price, Terms
 from selfopt.core.provenance import Predicted, Provenance
 from selfopt.files.quantities import Number, Positive
-from selfopt.files.schema import Format, Section, parse_json, validate
+from selfopt.files.schema import Section, parse_json, validate
 from selfopt.files.text import read_text, write_atomically
+
+# Only a file with a quadratic c has this format, which an agent that cannot run it refuses.
+QUADRATIC_FORMAT = 2
+
+
+def _known_format(version: object) -> int:
+    if type(version) not in (int, float) or version not in (1, QUADRATIC_FORMAT):
+        raise ValueError(
+            f"this selfopt reads format 1 and 2, not {version!r}; correct it or upgrade selfopt"
+        )
+    return 1 if version == 1 else QUADRATIC_FORMAT
+
+
+Format = Annotated[int, BeforeValidator(_known_format)]
 
 
 class Combination(Section):
@@ -24,6 +39,8 @@ class Combination(Section):
     kc: list[Positive]
     ti_seconds: list[Positive]
     Juu: list[list[Number]] | None = None
+    # What prices or curvature add to c.
+    terms: Terms | None = None
     predicted: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -43,7 +60,18 @@ class Combination(Section):
             Juu = np.array(self.Juu)
             if not np.allclose(Juu, Juu.T, rtol=1e-6) or np.linalg.eigvalsh(Juu)[0] <= 0:
                 raise ValueError("Juu: must be symmetric and positive definite")
+        if terms := self.terms:
+            _check_matrix("terms.W", terms.W, nu, len(terms.products), "inputs × products")
+            if (found := len(terms.centre)) != (wanted := ny + len(terms.prices)):
+                raise ValueError(
+                    f"terms.centre: expected one number per measurement and price ({wanted}), "
+                    f"found {found}"
+                )
         return self
+
+    @property
+    def formula(self) -> Formula:
+        return Formula(np.array(self.H), np.array(self.setpoint), self.terms)
 
 
 def _check_matrix(key: str, rows: list[list[float]], height: int, width: int, axes: str) -> None:
@@ -68,6 +96,7 @@ class Fallback(Combination):
     without: str | None = None
     # Accepted so that a whole design can be pasted in as a fallback.
     held: list[Any] = Field(default_factory=list)
+    prices: list[Any] = Field(default_factory=list)
     fallbacks: list[Any] = Field(default_factory=list, max_length=0)
     provenance: dict[str, Any] = Field(default_factory=dict)
 
@@ -144,6 +173,7 @@ class Design(Combination):
     """The contents of design.json."""
 
     format: Format
+    prices: list[Price] = Field(default_factory=list)
     held: list[HeldLimit] = Field(default_factory=list)
     fallbacks: list[Fallback] = Field(default_factory=list)
     regions: list[Region] = Field(default_factory=list)
@@ -157,6 +187,19 @@ class Design(Combination):
                 raise ValueError(
                     f"fallbacks[{index}].inputs: expected {self.inputs}, found {fallback.inputs}"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _check_terms(self) -> Self:
+        names = [price.name for price in self.prices]
+        if repeated := [name for name, n in Counter(names).items() if n > 1]:
+            raise ValueError(f"prices: {repeated[0]!r} is listed twice")
+        for own in filter(None, self.by_region):
+            for terms in filter(None, (each.terms for each in (own, *own.fallbacks))):
+                if unknown := [name for name in terms.prices if name not in names]:
+                    raise ValueError(f"prices: add {unknown[0]!r}, which a terms.prices names")
+                if terms.quadratic and self.format != QUADRATIC_FORMAT:
+                    raise ValueError(f"format: must be {QUADRATIC_FORMAT}, since c is quadratic")
         return self
 
     @model_validator(mode="after")

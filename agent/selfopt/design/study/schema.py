@@ -25,6 +25,8 @@ MAX_STEP_TEST_SAMPLES = 20_000
 
 Method = Literal["gsoc", "exact-local", "nullspace", "extended-nullspace", "max-gain"]
 Criterion = Literal["average", "worst"]
+# How c follows the prices, from the simplest way.
+PriceLevel = Literal["linear-setpoint", "quadratic-setpoint", "moving-H"]
 NotNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Field(strict=True, ge=1, le=MAX_SCENARIOS)]
 
@@ -66,6 +68,12 @@ class Disturbance(Described):
         if self.range and not self.range[0] <= self.nominal <= self.range[1]:
             raise ValueError(f"nominal = {self.nominal:g} must lie within range {list(self.range)}")
         return self
+
+
+class Price(Disturbance):
+    """A disturbance that the agent is told, exactly."""
+
+    range: Interval
 
 
 class Measurement(Described):
@@ -134,6 +142,9 @@ class Settings(Section):
     time_limit: Duration = 20.0
     fallbacks: Literal["any", "chosen", "none"] = "any"
     hold_active: Flag = False
+    # None: the simplest that is about as good as any.
+    price_level: PriceLevel | None = None
+    quadratic: Flag = False
     compare: list[Literal["gsoc", "exact-local", "nullspace", "extended-nullspace"]] = Field(
         default_factory=list
     )
@@ -215,7 +226,9 @@ class Study(Section):
     cost_unit: str = ""
     hours_per_year: Annotated[Positive, Field(le=8784)] = 8000.0
     inputs: dict[str, Input] = Field(min_length=1)
+    # Once the study is checked, the prices follow the file's own here: a model takes both alike.
     disturbances: dict[str, Disturbance] = Field(default_factory=dict)
+    prices: dict[str, Price] = Field(default_factory=dict)
     measurements: dict[str, Measurement] = Field(default_factory=dict)
     constraints: dict[str, Constraint] = Field(default_factory=dict)
     scenarios: list[Scenario] = Field(default_factory=list)
@@ -231,6 +244,23 @@ class Study(Section):
     _path: Path = PrivateAttr(default=Path("study.toml"))
     _notes: tuple[str, ...] = PrivateAttr(default=())
     _operation: Operation | None = PrivateAttr(default=None)
+
+    @model_validator(mode="after")
+    def _add_prices(self) -> Self:
+        tables = {
+            "an input": list(self.inputs),
+            "a measurement": list(self.measurements),
+            "a constraint": list(self.constraints),
+            "the cost": [self.cost],
+            "a disturbance": [n for n, x in self.disturbances.items() if x != self.prices.get(n)],
+        }
+        for name in self.prices:
+            for kind in (kind for kind, names in tables.items() if name in names):
+                raise ValueError(f"prices.{name}: is also {kind}; remove or rename one of them")
+        if self.design.price_level and not self.prices:
+            raise ValueError("design.price_level: has no effect without [prices]; remove it")
+        self.disturbances.update(self.prices)
+        return self
 
     @model_validator(mode="after")
     def _check_data(self) -> Self:
