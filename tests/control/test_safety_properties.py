@@ -122,7 +122,11 @@ def test_no_unsafe_write(block):
                 shed = False
             rearmed = shed and (rearmed or enable is False)
             for name, value in decision.moves.items():
-                assert enable and not shed and not fault and decision.mode == "active"
+                assert enable and not shed and not fault
+                if decision.mode != "active":  # only the guard, and only its own way
+                    assert (decision.mode, name) == ("holding", "a")
+                    assert readings["p"].value > 2 and not readings["p"].fault
+                    assert value > decision.loops["a"].setpoint
                 check_move(
                     agent.settings.setpoints[name], value, readings, time - last, types[name]
                 )

@@ -1,8 +1,9 @@
 """What a control law is given and what it answers. Modes, guards and limits are not its job."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 from selfopt.core.notices import Notice
 
@@ -55,6 +56,34 @@ class Situation:
     continuous: bool
     # The answer of the last job, once, when it is ready; {"error": text} if the job raised.
     solved: Mapping[str, Any] | None = None
+    # Caution: the share of its usual speed at which the law may pursue the optimum.
+    pace: float = 1.0
+    # If not empty, the law leads the setpoints here instead of to the optimum, within its
+    # constraints. It does so even while it holds for a measurement that only the economics need.
+    goal: Mapping[str, float] = field(default_factory=dict)
+    # Readings that cannot be believed, and ±inf for those pinned at an end of their scale.
+    implausible: Mapping[str, float] = field(default_factory=dict)
+
+    def for_limit(self, name: str, side: Literal["min", "max"], limit: float) -> float | None:
+        return reading_for_limit(self.values, self.implausible, name, side, limit)
+
+
+def reading_for_limit(
+    values: Mapping[str, float],
+    implausible: Mapping[str, float],
+    name: str,
+    side: Literal["min", "max"],
+    limit: float,
+) -> float | None:
+    """The value by which to judge a limit: a good one, or an implausible one that is past it.
+
+    A reading that is pinned at the end of its scale is infinite in `implausible`. How far it is
+    past the limit is unknown, so it counts as a twentieth of the limit's size.
+    """
+    value, sign = implausible.get(name), 1.0 if side == "max" else -1.0
+    if value is None or sign * (value - limit) <= 0:
+        return values.get(name)
+    return limit + sign * (abs(limit) or 1.0) / 20 if math.isinf(value) else value
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from selfopt.control.guards import Demand
+from selfopt.control.guards import Demand, unable
 from selfopt.control.number_types import representable, resolution
 from selfopt.control.reading import Reading
 from selfopt.control.sensors import usable, why_unusable
@@ -25,7 +25,7 @@ class LoopMemory(NamedTuple):
     sent: float | None = None
     before: float = 0.0
     misses: int = 0
-    # What rounding to the node's type left over, so that small moves add up.
+    # What rounding to the node's type or the least move left over, so that small moves add up.
     remainder: float = 0.0
 
 
@@ -41,6 +41,8 @@ class Loop(NamedTuple):
     restraint: Notice = NO_NOTICE  # why it cannot move freely
     # It is in remote and its two setpoints differ, so taking it would bump it.
     differs: bool = False
+    # Of a guard's back-off, as a multiple of the rate limit. 0 without one.
+    back_off: float = 0.0
 
     @property
     def in_local(self) -> bool:
@@ -77,16 +79,15 @@ def inspect(
     readings: Mapping[str, Reading],
     demand: Demand | None,
     max_move: float,
-    period: float,
+    lag_allowed: float,
     missed_writes: int,
 ) -> Loop:
     stored, u = usable(readings[tag.node]), usable(readings[tag.working or tag.node])
     found = {key: readings[node] for key, node in tag.nodes().items()}
     local = "remote" in found and usable(found["remote"]) == 0
     slack = tolerance(tag)
-    lag_allowed = 2 * period * tag.max_rate if memory.engaged else 0.0
     lag = 0.0 if local or u is None or stored is None else abs(stored - u)
-    differs = lag > slack + lag_allowed
+    differs = lag > slack + (lag_allowed if memory.engaged else 0.0)
 
     def blocked(code: str, why: str) -> Loop:
         room = tag.limits if u is None else (u, u)
@@ -126,7 +127,12 @@ def inspect(
     if floor == u or ceiling == u:
         room = (_clip(room[0], floor, ceiling), _clip(room[1], floor, ceiling))
         restraint = restraint or Notice("windup", f"wound up {'high' if ceiling == u else 'low'}")
-    return Loop(u, stored, limits, room, NO_NOTICE, demand is not None, restraint)
+    pace = demand.pace if demand else 0.0
+    if pace < 0 and u <= max(floor, limits[0] + slack):
+        restraint = unable(restraint, "the setpoint can go no lower")
+    elif pace > 0 and u >= min(ceiling, limits[1] - slack):
+        restraint = unable(restraint, "the setpoint can go no higher")
+    return Loop(u, stored, limits, room, NO_NOTICE, demand is not None, restraint, False, abs(pace))
 
 
 def move(
@@ -136,12 +142,14 @@ def move(
     target: float | None,
     max_move: float,
     data_type: str,
+    least_move: float | None = None,
 ) -> tuple[float | None, float]:
-    """The value to write, if any, on the way to `target`; and what rounding left over."""
+    """The value to write, if any, on the way to `target`; and what is left over."""
     u, stored = loop.setpoint, loop.remote_setpoint
     if loop.blocked or u is None or stored is None:
         return None, 0.0
     goal = u if target is None else target + memory.remainder
+    max_move *= max(loop.back_off, 1.0)
     # Rate-limited from both setpoints, in case the working one lags.
     lowest, highest = max(u, stored) - max_move, min(u, stored) + max_move
     low = max(lowest, tag.limits[0], min(u, loop.room[0]))
@@ -151,6 +159,8 @@ def move(
     goal = _clip(_clip(goal, *loop.room), low, high)
     if goal == u:
         return None, 0.0
+    if least_move and abs(goal - u) < least_move and low < goal < high:
+        return None, goal - u
     value = representable(goal, low, high, data_type)
     if value is None:
         return None, 0.0

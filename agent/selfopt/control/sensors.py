@@ -1,15 +1,19 @@
 """Deciding which measurements can be trusted, and filtering them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from selfopt.control.reading import Reading
 from selfopt.control.settings import MISSED_UPDATES, MeasurementSettings
+from selfopt.core.notices import Notice
 from selfopt.files.quantities import format_duration
 
 # A jump that lasts for this many results in a row is a real change, not a spike.
 SPIKE_RESULTS = 3
+# The code of a fault that doubts the number, as against the server's word that there is none.
+IMPLAUSIBLE = "implausible"
+_BEYOND_SCALE = ("UncertainEngineeringUnitsExceeded", "BadOutOfRange")
 
 
 class Track(NamedTuple):
@@ -41,11 +45,20 @@ def why_unusable(reading: Reading) -> str:
 
 
 class Sensors:
-    def __init__(self, measurements: Mapping[str, MeasurementSettings]) -> None:
+    def __init__(
+        self, measurements: Mapping[str, MeasurementSettings], limited: Container[str] = ()
+    ) -> None:
+        """`limited` are the measurements that a guard or a constraint may watch."""
         # Unpacked once: this loop runs for every tag in every cycle.
         self._checks = [
             (name, tag.node, *(tag.range or (-math.inf, math.inf)), tag.needs_memory and tag)
             for name, tag in measurements.items()
+        ]
+        self._nodes = {name: tag.node for name, tag in measurements.items()}
+        self._ranged = [
+            (name, tag.node, *tag.range)
+            for name, tag in measurements.items()
+            if tag.range and name in limited
         ]
 
     def screen(
@@ -60,7 +73,7 @@ class Sensors:
                 if not math.isfinite(value):
                     fault = "not a finite number"
                 elif not low <= value <= high:
-                    fault = f"outside its range, {low:g} to {high:g}"
+                    fault = Notice(IMPLAUSIBLE, f"outside its range, {low:g} to {high:g}")
                 elif remembered:
                     tracks[name], fault = _follow(remembered, tracks.get(name), value, stamp, time)
                     value = tracks[name].filtered or 0.0
@@ -71,6 +84,21 @@ class Sensors:
             else:
                 values[name] = value
         return Screened(values, faults, tracks)
+
+    def implausible(
+        self, readings: Mapping[str, Reading], faults: Mapping[str, str]
+    ) -> dict[str, float]:
+        """The numbers that were refused, and ±inf for readings pinned at an end of their range."""
+        found = {}
+        for name, node, low, high in self._ranged:
+            if name not in faults and not low < (value := readings[node].value) < high:
+                found[name] = math.inf if value >= high else -math.inf
+        for name, fault in faults.items():
+            reading = readings[self._nodes[name]]
+            refused = isinstance(fault, Notice) and fault.code == IMPLAUSIBLE
+            if refused or (fault in _BEYOND_SCALE and math.isfinite(reading.value)):
+                found[name] = reading.value
+        return found
 
 
 def _follow(
@@ -94,7 +122,9 @@ def _follow(
         seen=time,
         node=tag.node,
     )
-    return track, f"jumped by more than {tag.spike:g}" if jumps else _staleness(tag, track)
+    if jumps:
+        return track, Notice(IMPLAUSIBLE, f"jumped by more than {tag.spike:g}")
+    return track, _staleness(tag, track)
 
 
 def _count_jumps(tag: MeasurementSettings, last: Track, value: float, time: float) -> int:
@@ -110,7 +140,7 @@ def _count_jumps(tag: MeasurementSettings, last: Track, value: float, time: floa
 def _staleness(tag: MeasurementSettings, track: Track) -> str:
     unchanged = track.seen - track.value_changed
     if tag.flat_after and unchanged >= tag.flat_after:
-        return f"unchanged for {format_duration(tag.flat_after)}"
+        return Notice(IMPLAUSIBLE, f"unchanged for {format_duration(tag.flat_after)}")
     if tag.updates_every and unchanged > MISSED_UPDATES * tag.updates_every:
         return f"missed {MISSED_UPDATES} results"
     if tag.max_age:

@@ -77,6 +77,14 @@ class SetpointSettings(Section):
     low: Node | None = None
     high: Node | None = None
     tolerance: Positive | None = None
+    least_move: Positive | None = None
+    retreat: Number | None = None
+
+    @model_validator(mode="after")
+    def _check_retreat(self) -> Self:
+        if self.retreat is not None and not self.limits[0] <= self.retreat <= self.limits[1]:
+            raise ValueError("retreat must lie within limits")
+        return self
 
     def nodes(self) -> dict[str, str]:
         keys = ("node", "working", "remote", "windup_high", "windup_low", "low", "high")
@@ -92,6 +100,8 @@ class GuardSettings(Section):
     decrease: tuple[str, ...] = ()
     increase: tuple[str, ...] = ()
     pace: Annotated[Positive, Field(le=1)] = 1.0
+    # For a back-off, in place of the setpoints' own.
+    max_rate: Rate | None = None
 
     @property
     def setpoints(self) -> tuple[str, ...]:
@@ -108,6 +118,8 @@ class GuardSettings(Section):
                 raise ValueError("clear must not be lower than below")
         if not self.setpoints:
             raise ValueError("name at least one setpoint under hold, decrease or increase")
+        if self.max_rate and not (self.decrease or self.increase):
+            raise ValueError("max_rate has no effect without decrease or increase; remove it")
         if len(set(self.setpoints)) < len(self.setpoints):
             raise ValueError("name each setpoint only once among hold, decrease and increase")
         return self
@@ -120,6 +132,27 @@ class StepSettings(Section):
     measurements: dict[str, MeasurementSettings] = Field(min_length=1)
     setpoints: dict[str, SetpointSettings] = Field(min_length=1)
     guards: dict[str, GuardSettings] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check_least_moves(self) -> Self:
+        for name, tag in self.setpoints.items():
+            if tag.least_move and tag.least_move > (most := tag.max_rate * self.cycle.period):
+                raise ValueError(
+                    f"setpoints.{name}.least_move: is more than max_rate allows in one period, "
+                    f"{most:.4g}, so the setpoint would never move; lower it"
+                )
+        return self
+
+    @property
+    def retreat(self) -> dict[str, float]:
+        return {name: x.retreat for name, x in self.setpoints.items() if x.retreat is not None}
+
+    @property
+    def longest_retreat(self) -> float:
+        """Twice what the slowest setpoint needs to cross its limits, as guards may delay it."""
+        tags = [self.setpoints[name] for name in self.retreat]
+        crossings = [(tag.limits[1] - tag.limits[0]) / tag.max_rate for tag in tags]
+        return max(2 * max(crossings, default=0.0), self.shed_after)
 
     @property
     def shed_after(self) -> float:

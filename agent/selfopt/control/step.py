@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from selfopt.control import events, handshake, loops, modes
-from selfopt.control.guards import Demand, apply_guards
+from selfopt.control.guards import Demand, apply_guards, speed, unable
 from selfopt.control.handshake import HandshakeMemory
 from selfopt.control.law import Event, Law, Past, Proposal, Situation
 from selfopt.control.loops import Loop, LoopMemory
@@ -22,6 +22,8 @@ from selfopt.core.notices import NO_NOTICE, Notice
 
 # A gap counts as no more than this many periods, so that it cannot become one large move.
 MAX_PERIODS = 2
+# A retreat has arrived within this share of the distance between a setpoint's limits.
+_ARRIVED = 1e-3
 
 
 class State(NamedTuple):
@@ -42,13 +44,33 @@ class State(NamedTuple):
     loop_notes: Mapping[str, str] = {}
 
 
+class Given(NamedTuple):
+    """The parts of a law's `Situation` that the step has worked out beforehand."""
+
+    values: Mapping[str, float]
+    max_move: Mapping[str, float]
+    implausible: Mapping[str, float]
+    goal: Mapping[str, float]
+    pace: float = 1.0
+
+
 class Controller:
     """Settings and a law. It holds nothing that changes: all of that is in `State`."""
 
     def __init__(self, settings: StepSettings, law: Law[Any]) -> None:
         self.settings = settings
         self.law = law
-        self.sensors = Sensors(settings.measurements)
+        guards = settings.guards.values()
+        watched = {*(guard.measurement for guard in guards), *getattr(law, "needs", ())}
+        self.sensors = Sensors(settings.measurements, watched)
+        self._retreat = settings.retreat
+        self._patience = settings.shed_after, settings.longest_retreat
+        # How far a working setpoint may lag: two periods at the fastest that it may be moved.
+        self._lag_allowed = {
+            name: 2 * settings.cycle.period * tag.max_rate
+            * max([1.0, *(speed(settings, g, name) for g in guards if name in g.setpoints)])
+            for name, tag in settings.setpoints.items()
+        }  # fmt: skip
 
     def start(self, past: Iterable[Past] = (), shed_for: str = "") -> State:
         """The state at start-up. `shed_for` carries over a shed that no enable has cleared."""
@@ -73,7 +95,8 @@ class Controller:
         max_move = {name: tag.max_rate * span for name, tag in settings.setpoints.items()}
 
         values, faults, tracks = self.sensors.screen(state.tracks, readings, time)
-        guards, demands = apply_guards(settings.guards, state.guards, values)
+        implausible = self.sensors.implausible(readings, faults)
+        guards, demands = apply_guards(settings, state.guards, values, implausible)
         heard, dcs_trouble = handshake.listen(
             settings,
             state.handshake._replace(beat=None, active=None) if sample.unsent else state.handshake,
@@ -98,25 +121,48 @@ class Controller:
             trouble=Notice("runtime", sample.fault) or dcs_trouble or loop_trouble,
             not_ready=not_ready,
             idle=idle,
+            away=self._is_away(found),
         )
 
         # The law must know whether it is acting, and may itself be the reason not to.
-        mode = modes.next_mode(state.modes, conditions, settings.shed_after)
-        law_memory, proposal, ran = self._consult(state, sample, mode, values, found, max_move)
+        mode = modes.next_mode(state.modes, conditions, *self._patience)
+        goal = self._retreat if mode.retreat else {}
+        law_memory, proposal, ran = self._consult(
+            state, sample, mode, found, Given(values, max_move, implausible, goal)
+        )
         if proposal.hold and not conditions.trouble:
-            conditions = conditions._replace(trouble=_explain(proposal.hold, faults))
-            mode = modes.next_mode(state.modes, conditions, settings.shed_after)
+            conditions = conditions._replace(
+                trouble=_explain(proposal.hold, faults), may_move=enable is not None
+            )
+            mode = modes.next_mode(state.modes, conditions, *self._patience)
 
         advice: dict[str, float] = {}
+        # While only the law is in doubt, guards go on acting, and a retreat may be made.
+        guarding = mode.mode is Mode.HOLDING and conditions.may_move
+        retreating = mode.reason.code == "retreat"
+        moving = mode.mode is Mode.ACTIVE or guarding or retreating
         if mode.mode is Mode.ACTIVE or (advisory and not conditions.trouble):
-            advice = self._moves(memories, found, proposal, max_move, sample.data_types)
-        moves = advice if mode.mode is Mode.ACTIVE else {}
+            advice = self._moves(memories, found, proposal.targets, max_move, sample, least=True)
+        elif moving:
+            spare = {name: u for name, u in goal.items() if name not in self.law.inputs}
+            targets = {**spare, **proposal.targets} if retreating and goal else {}
+            urgent = {name: x for name, x in found.items() if x.back_off or name in targets}
+            advice = self._moves(memories, urgent, targets, max_move, sample, least=False)
+        elif not advisory:
+            for name, loop in found.items():
+                if loop.restraint.code == "guard" and loop.back_off:
+                    stuck = unable(loop.restraint, "the agent may not move it now")
+                    found[name] = loop._replace(restraint=stuck)
+        moves = advice if moving else {}
+        cause = "retreating" if retreating else proposal.cause
         for name, loop in found.items():
             memories[name] = memories[name]._replace(
                 engaged=mode.has_loops and not loop.blocked,
                 sent=moves.get(name),
                 before=loop.setpoint or 0.0,
-                remainder=memories[name].remainder if mode.mode is Mode.ACTIVE else 0.0,
+                remainder=memories[name].remainder
+                if mode.mode is Mode.ACTIVE or retreating
+                else 0.0,
             )
         active, beat = None, None
         if not (advisory or sample.standby):
@@ -149,7 +195,7 @@ class Controller:
             active=active,
             beat=beat,
             advice=advice,
-            causes={name: found[name].restraint or proposal.cause for name in advice},
+            causes={name: found[name].restraint or cause for name in advice},
             values=values,
             faults=faults,
             loops=found,
@@ -182,20 +228,28 @@ class Controller:
                 readings,
                 demands.get(name),
                 max_move[name],
-                settings.cycle.period,
+                self._lag_allowed[name],
                 settings.control.missed_writes,
             )
             for name, tag in settings.setpoints.items()
         }
+
+    def _is_away(self, found: Mapping[str, Loop]) -> bool:
+        for name, goal in self._retreat.items():
+            loop, tag = found[name], self.settings.setpoints[name]
+            if not loop.blocked and loop.setpoint is not None:
+                near = max(loops.tolerance(tag), _ARRIVED * (tag.limits[1] - tag.limits[0]))
+                if abs(min(max(goal, loop.limits[0]), loop.limits[1]) - loop.setpoint) > near:
+                    return True
+        return False
 
     def _consult(
         self,
         state: State,
         sample: Sample,
         mode: ModeState,
-        values: Mapping[str, float],
         found: Mapping[str, Loop],
-        max_move: Mapping[str, float],
+        given: Given,
     ) -> tuple[Any, Proposal, bool]:
         """The law's new memory, its proposal, and whether it ran."""
         if sample.time == state.time:  # plant time stands still: nothing new can be learnt
@@ -217,14 +271,13 @@ class Controller:
         now = Situation(
             time=sample.time,
             elapsed=gap if continuous else min(gap, period),
-            values=values,
             setpoints=setpoints,
             limits={name: loop.limits for name, loop in found.items()},
             room={name: loop.room for name, loop in found.items()},
-            max_move=max_move,
             acting=mode.mode is Mode.ACTIVE,
             continuous=continuous,
             solved=sample.solved,
+            **given._asdict(),
         )
         memory, proposal = self.law.propose(state.law, now)
         if not all(map(math.isfinite, (*proposal.targets.values(), *proposal.errors.values()))):
@@ -236,20 +289,23 @@ class Controller:
         self,
         memories: dict[str, LoopMemory],
         found: Mapping[str, Loop],
-        proposal: Proposal,
+        targets: Mapping[str, float],
         max_move: Mapping[str, float],
-        data_types: Mapping[str, str],
+        sample: Sample,
+        least: bool,
     ) -> dict[str, float]:
         """The writes that the limits allow. Notes each loop's rounding in `memories`."""
         moves = {}
-        for name, tag in self.settings.setpoints.items():
+        for name in found:
+            tag = self.settings.setpoints[name]
             value, remainder = loops.move(
                 tag,
                 memories[name],
                 found[name],
-                proposal.targets.get(name),
+                targets.get(name),
                 max_move[name],
-                data_types.get(tag.node, "Double"),
+                sample.data_types.get(tag.node, "Double"),
+                tag.least_move if least else None,
             )
             memories[name] = memories[name]._replace(remainder=remainder)
             if value is not None:

@@ -84,19 +84,22 @@ class SelfOptimizing:
         choice = self._choose(memory.in_use, healthy_since, now)
         if choice is None:
             in_use = self._laws[memory.in_use].name
-            return SocMemory(memory.in_use), Proposal(hold=no_value(missing), fallback=in_use)
+            return SocMemory(memory.in_use), Proposal(
+                now.goal, hold=no_value(missing), fallback=in_use
+            )
 
         law = self._laws[choice]
         c = law.error(now)
         switched = choice != memory.in_use
         # Without a previous c there is no proportional kick.
         previous = memory.c if now.continuous and not switched else None
+        paced = now.pace * c
         events: tuple[Event, ...] = ()
         if switched:
             text = f"using the fallback {law.name}" if choice else "back on the main design"
             events = (Event("fallback", text, alarm=bool(choice)),)
-        return SocMemory(choice, c, healthy_since), Proposal(
-            targets=law.targets(c, previous, now),
+        return SocMemory(choice, None if now.goal else paced, healthy_since), Proposal(
+            targets=now.goal or law.targets(paced, previous, now),
             cause=f"bringing c to zero {law.name}".strip(),
             errors=dict(zip(law.inputs, c.tolist(), strict=True)),
             fallback=law.name,
