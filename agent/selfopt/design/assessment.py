@@ -67,6 +67,7 @@ class Assessment:
     back_off_cost: float | None
     warnings: list[str]
     solves_reused: int
+    model_calls: int
     # With scenarios from a history that has the cost or the inputs. Its loss is then the one meant.
     recorded: RecordedCosts | None = None
 
@@ -110,6 +111,7 @@ class Assessment:
             "table": table_accuracy(self.study),
             "warnings": self.warnings,
             "solves_reused": self.solves_reused,
+            "model_calls": self.model_calls,
         }
 
     def _history(self) -> dict[str, Any] | None:
@@ -193,6 +195,7 @@ def assess(
             back_off_cost=reference.back_off_cost(),
             warnings=[*warnings, *solver.warnings],
             solves_reused=solver.reused,
+            model_calls=solver.calls,
             recorded=recorded,
         )
 

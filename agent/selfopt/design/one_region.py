@@ -11,6 +11,7 @@ from selfopt.design.solve.solver import Progress
 from selfopt.design.structure.comparison import other_methods, predicted_loss
 from selfopt.design.structure.local_model import build_local_model, magnitudes
 from selfopt.design.structure.methods import bias_losses
+from selfopt.design.structure.saving import Headline, headline
 from selfopt.design.structure.scoring import (
     Policy,
     Score,
@@ -32,6 +33,9 @@ from selfopt.design.study.schema import Study
 from selfopt.design.tuning.dynamics import Wrapper
 from selfopt.design.tuning.gains import check_responses, tune
 from selfopt.errors import SelfoptError
+
+# A subset is charged this many times the worst loss of any for each scenario in which it fails.
+_FAILURE_CHARGE = 10.0
 
 # Optimises scenarios around a reference, as a stage with the given name.
 Optimiser = Callable[[Reference, str, Scenarios], SolvedScenarios]
@@ -104,6 +108,15 @@ def design_at(
     if biased[0].mean is None:
         reasons = some([outcome.reason for _, outcome in biased[0].left_out], 1)
         raise SelfoptError(f"{study.path}: the design works in no unseen scenario: {reasons}")
+    saved = headline(
+        test,
+        draws,
+        biased[0],
+        biased[1],
+        present,
+        lambda solved, errors: solved.score("", [chosen.policy], errors)[0],
+    )
+    biased[:2] = saved.against_today.new, saved.against_today.today
     on_listed: Sequence[Score | None] = [None] * len(compared)
     if study.scenarios and not study.design.scenarios:
         solved = fitted or SolvedScenarios.solve(
@@ -117,7 +130,7 @@ def design_at(
     )
 
     warnings += reference.step_warnings()
-    warnings += _validation_warnings(test, scored, today, chosen)
+    warnings += _validation_warnings(test, saved, chosen)
     warnings += _history_warnings(study, scored, today)
     for name, candidate in zip(others, candidates, strict=True):
         warnings += left_out_warnings(f"Candidate {name}", test, candidate.biased)
@@ -143,12 +156,14 @@ def design_at(
         tuning=tuning,
         scored=scored,
         today=today,
+        headline=saved,
         candidates=dict(zip(others, candidates, strict=True)),
         fallbacks=fallbacks,
         design_scenarios=len(fitted.optima) if fitted else 0,
         failures=[failure for solved in (fitted, test) if solved for failure in solved.failures()],
         warnings=[*warnings, *solver.warnings],
         solves_reused=solver.reused,
+        model_calls=solver.calls,
     )
 
 
@@ -161,14 +176,19 @@ def _rank(
     solved = solve(reference, "Optimising the ranking scenarios", to_rank(reference.study))
     warnings += solved.failure_warnings("ranking scenarios")
     scores = solved.score("Ranking the best subsets", [choice.policy for choice in shortlist])
+    possible = np.array([best.values is not None for best in solved.optima])
+    charge = _FAILURE_CHARGE * max(score.worst or 0.0 for score in scores)
     ranking = []
     for choice, score in zip(shortlist, scores, strict=True):
-        loss = score.mean if reference.study.design.criterion == "average" else score.worst
-        if loss is not None:
+        failed = np.isnan(score.losses[possible])
+        losses, loss = np.where(failed, charge, score.losses[possible]), None
+        if not failed.all():
+            average = reference.study.design.criterion == "average"
+            loss = float(losses.mean() if average else (score.worst or 0) + charge * failed.sum())
             # The expected cost of bias, not a draw of it: luck must not decide between near ties.
             loss += float(bias_losses(choice.policy.H, reference.Juu, choice.policy.errors).sum())
-        ranking.append(Ranked(choice, loss, len(score.left_out)))
-    return sorted(ranking, key=lambda r: (r.left_out, np.inf if r.loss is None else r.loss))
+        ranking.append(Ranked(choice, loss, int(failed.sum())))
+    return sorted(ranking, key=lambda r: np.inf if r.loss is None else r.loss)
 
 
 def _fallbacks(
@@ -212,18 +232,16 @@ def _history_warnings(study: Study, scored: Scored, today: Scored) -> list[str]:
     return warnings
 
 
-def _validation_warnings(
-    test: SolvedScenarios, scored: Scored, today: Scored, chosen: Choice
-) -> list[str]:
+def _validation_warnings(test: SolvedScenarios, saved: Headline, chosen: Choice) -> list[str]:
     warnings = test.failure_warnings("unseen scenarios")
     if others := in_other_regions(test):
         warnings.append(
             f"{len(others)} of {len(test.optima)} unseen scenarios have their optimum on other "
             f"limits than the design is for. They count in its loss: {some(others)}."
         )
-    warnings += left_out_warnings("The design", test, scored.biased)
-    warnings += left_out_warnings("Holding today's variables", test, today.biased)
-    if (saving := scored.saving_over(today)) is not None and saving <= 0:
+    warnings += left_out_warnings("The design", test, saved.against_today.new)
+    warnings += left_out_warnings("Holding today's variables", test, saved.against_today.today)
+    if (saving := saved.against_today.saving) is not None and saving <= 0:
         warnings.append("With biased sensors the design does no better than today's variables.")
     if not chosen.proven:
         warnings.append(

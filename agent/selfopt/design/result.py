@@ -11,7 +11,8 @@ from selfopt.core.provenance import warning_keys
 from selfopt.design.solve.problem import Limit
 from selfopt.design.structure.local_model import LocalModel
 from selfopt.design.structure.methods import bias_losses
-from selfopt.design.structure.scoring import Policy, Score, weighted_mean
+from selfopt.design.structure.saving import Headline
+from selfopt.design.structure.scoring import Policy, Score
 from selfopt.design.structure.selection import Choice
 from selfopt.design.study.schema import Study
 from selfopt.design.study.table_accuracy import table_accuracy
@@ -21,7 +22,8 @@ from selfopt.design.tuning.gains import Tuning
 @dataclass(frozen=True)
 class Ranked:
     choice: Choice
-    # On the nonlinear model, with the expected cost of bias. None if there was nothing to rank.
+    # On the nonlinear model, with the expected cost of bias and a charge for each scenario left
+    # out. None if there was nothing to rank.
     loss: float | None
     left_out: int
 
@@ -36,11 +38,6 @@ class Scored:
     listed: Score | None
     # Predicted, with sensor errors, by the study's criterion.
     local_loss: float | None = None
-
-    def saving_over(self, other: "Scored") -> float | None:
-        """With biased sensors, over the scenarios in which both work."""
-        gained = other.biased.losses - self.biased.losses
-        return weighted_mean(gained, self.biased.scenarios.probability)
 
     def as_dict(self) -> dict[str, Any]:
         scores = {"perfect": self.perfect, "biased": self.biased, "listed": self.listed}
@@ -108,6 +105,7 @@ class DesignResult:
     tuning: Tuning
     scored: Scored
     today: Scored
+    headline: Headline
     candidates: dict[str, Scored]
     fallbacks: list[ScoredFallback]
     design_scenarios: int
@@ -115,6 +113,7 @@ class DesignResult:
     failures: list[tuple[str, str, str]]
     warnings: list[str]
     solves_reused: int
+    model_calls: int
     # With regions, the scores and warnings are the whole design's and the rest is the first's.
     regions: Regions | None = None
 
@@ -125,11 +124,14 @@ class DesignResult:
     @property
     def saving(self) -> float | None:
         """Today's mean loss less the design's, on unseen scenarios with biased sensors."""
-        return self.scored.saving_over(self.today)
+        return self.headline.against_today.saving
 
     @property
     def yearly_saving(self) -> float | None:
-        return None if self.saving is None else self.saving * self.study.yearly[0]
+        """None for a design that often fails."""
+        if self.saving is None or not self.headline.dependable:
+            return None
+        return self.saving * self.study.yearly[0]
 
     @property
     def bias_losses(self) -> dict[str, float]:
@@ -188,10 +190,13 @@ class DesignResult:
             **self.scored.as_dict(),
             "today": self.today.as_dict(),
             "candidates": {name: scored.as_dict() for name, scored in self.candidates.items()},
-            "saving": self.saving,
+            **self.headline.as_dict(),
             "yearly_saving": self.yearly_saving,
             "bias_losses": self.bias_losses,
-            "ranking": [_subset(r.choice) | {"nonlinear_loss": r.loss} for r in self.ranking],
+            "ranking": [
+                _subset(r.choice) | {"nonlinear_loss": r.loss, "left_out": r.left_out}
+                for r in self.ranking
+            ],
             "by_size": [{"size": size} | _subset(choice) for size, choice in self.curve.items()],
         }
 

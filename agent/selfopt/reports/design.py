@@ -12,6 +12,7 @@ from selfopt.design.study.schema import Scenario, Study
 from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
 from selfopt.files.text import write_atomically
+from selfopt.reports.headline import figure, headline_sentences
 
 DESIGN_FILE, REPORT_FILE = "design.json", "report.html"
 
@@ -45,14 +46,6 @@ def writable_folder(name: str | Path) -> Path:
     return folder
 
 
-def figure(value: float | None) -> str:
-    """Three significant digits, without an exponent for sums of money."""
-    if value is None:
-        return "-"
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.0f}" if 100 <= abs(rounded) < 1e12 else f"{rounded:.3g}"
-
-
 def design_page(result: DesignResult) -> str:
     # Imported late: matplotlib is slow to load, and a study with a fault never needs it.
     from selfopt.reports import design_charts
@@ -65,6 +58,7 @@ def design_page(result: DesignResult) -> str:
         design=result.design,
         unit=result.study.cost_unit,
         figure=figure,
+        headline=headline_sentences(result),
         duration=format_duration,
         size_chart=design_charts.loss_by_size(result),
         scenario_chart=design_charts.loss_by_scenario(result),

@@ -67,6 +67,7 @@ def register(app: typer.Typer) -> None:
                     "table": result.design.origin.table,
                     "warnings": result.warnings,
                     "solves_reused": result.solves_reused,
+                    "model_calls": result.model_calls,
                 }
             )
         else:
@@ -78,7 +79,7 @@ def register(app: typer.Typer) -> None:
 
 
 def _print_summary(result: "DesignResult") -> None:
-    from selfopt.reports.design import figure
+    from selfopt.reports.headline import figure, headline_sentences
 
     solving.print_freedom(result.held, result.inputs, len(result.study.inputs))
     if result.regions:
@@ -97,18 +98,16 @@ def _print_summary(result: "DesignResult") -> None:
     unit = f" {result.study.cost_unit}".rstrip()
     compared = [("this design", result.scored), ("today", result.today), *result.candidates.items()]
     print_table(
-        ["Held", "Variables", "Mean, perfect sensors", "Mean, biased", "Worst, biased"],
+        ["Held", "Variables", "Mean, perfect sensors", "Mean, biased", "Worst, biased", "Left out"],
         [
             [
                 name,
                 "by region" if result.regions and s is result.scored else ", ".join(s.policy.names),
                 *map(figure, (s.perfect.mean, s.biased.mean, s.biased.worst)),
+                len(s.biased.left_out),
             ]
             for name, s in compared
         ],
         f"Loss on {len(result.scored.biased.outcomes)} unseen scenarios" + (unit and f",{unit}"),
     )
-    if result.saving is not None:
-        factor, yearly_unit = result.study.yearly
-        yearly = f", or {figure(result.yearly_saving)} {yearly_unit}" if factor != 1 else ""
-        print(f"The design saves {figure(result.saving)}{unit}{yearly}.")
+    print("\n".join(headline_sentences(result)))

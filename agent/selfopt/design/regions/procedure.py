@@ -15,6 +15,7 @@ from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Limit
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Solver
+from selfopt.design.structure.saving import headline
 from selfopt.design.structure.scoring import SolvedScenarios, active_text, left_out_warnings
 from selfopt.design.study.scenarios import (
     Scenarios,
@@ -187,6 +188,14 @@ def _together(
     policies = [present, *others.values()]
     scores = test.score("Scoring", policies), test.score("Scoring with bias", policies, draws)
     today, *candidates = (Scored(*each, None) for each in zip(policies, *scores, strict=True))
+    saved = headline(
+        test,
+        draws,
+        biased.score,
+        today.biased,
+        present,
+        lambda solved, errors: settle("", solved, structures, limits, errors).score,
+    )
 
     warnings += test.failure_warnings("unseen scenarios")
     known = {reference.active for reference in references.values()}
@@ -229,11 +238,13 @@ def _together(
     return replace(
         home,
         study=study,
-        scored=Scored(home.scored.policy, perfect.score, biased.score, None),
-        today=today,
+        scored=Scored(home.scored.policy, perfect.score, saved.against_today.new, None),
+        today=replace(today, biased=saved.against_today.today),
+        headline=saved,
         candidates=dict(zip(others, candidates, strict=True)),
         failures=test.failures(),
         warnings=list(dict.fromkeys(warnings + nominal.solver.warnings)),
         solves_reused=nominal.solver.reused,
+        model_calls=nominal.solver.calls,
         regions=Regions(members, switching),
     )

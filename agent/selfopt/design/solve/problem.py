@@ -151,6 +151,14 @@ def difference_weights(a: float, b: float) -> tuple[Array, Array]:
 Status = Literal["ok", "limited", "violates", "infeasible", "failed"]
 
 
+class Local(NamedTuple):
+    """The derivatives that the search found at an optimum clear of all limits."""
+
+    first: Array  # quantities × inputs
+    second: Array  # the same, along each input
+    Juu: Array
+
+
 @dataclass(frozen=True)
 class Solution:
     """The result of one solve."""
@@ -159,6 +167,7 @@ class Solution:
     reason: str = ""
     values: Array | None = None  # of the problem's quantities
     active: tuple[int, ...] = ()  # among the problem's limits
+    local: Local | None = None
 
 
 class Task(Protocol):

@@ -129,6 +129,12 @@ class Reference:
         Juu = None if self.held or self.curvature_fault else self.Juu
         return self.solver.solve(stage, [Optimise(d, self.u, Juu) for d in scenarios.d])
 
+    def relative_curvature(self, best: Solution) -> float | None:
+        """The cost's curvature at a scenario's optimum over that at the nominal one, if known."""
+        if best.local is None or self.held:
+            return None
+        return float(np.mean(np.diag(best.local.Juu) / np.diag(self.Juu)))
+
     def back_off_cost(self) -> float | None:
         """What the back-offs cost at the nominal disturbances."""
         if not any(limit.back_off for limit in self.held):

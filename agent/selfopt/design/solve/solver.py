@@ -55,7 +55,7 @@ class Solver:
         self.study, self.problem = study, build_problem(study)
         self.progress: Progress = progress or (lambda stage, done, total: None)
         self.start = np.array([entry.start for entry in study.inputs.values()])
-        self.reused = 0
+        self.reused = self.calls = 0
         self.warnings = study.notes
         self._resources = resources or Resources()
         self._cache: Cache | None = None

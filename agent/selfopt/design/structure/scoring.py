@@ -1,12 +1,12 @@
 """Losses on the nonlinear model: hold some variables, and compare the cost with the optimum."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from selfopt.core.kernel import Array
+from selfopt.core.kernel import Array, Mask
 from selfopt.core.notices import some
 from selfopt.design.solve.holding import Hold
 from selfopt.design.solve.problem import Problem, Solution, Status
@@ -36,6 +36,8 @@ class Outcome:
     status: Status
     loss: float | None = None
     reason: str = ""
+    # The quantities at its steady state.
+    values: Array | None = field(default=None, compare=False)
 
     @property
     def counts(self) -> bool:
@@ -52,6 +54,8 @@ class Score:
 
     scenarios: Scenarios
     outcomes: list[Outcome]
+    # If given, the mean covers only these scenarios, to be comparable with another's.
+    basis: Mask | None = field(default=None, compare=False)
 
     @property
     def losses(self) -> Array:
@@ -60,7 +64,8 @@ class Score:
 
     @property
     def mean(self) -> float | None:
-        return weighted_mean(self.losses, self.scenarios.probability)
+        losses = self.losses if self.basis is None else np.where(self.basis, self.losses, np.nan)
+        return weighted_mean(losses, self.scenarios.probability)
 
     @property
     def worst(self) -> float | None:
@@ -163,7 +168,7 @@ class SolvedScenarios:
             return Outcome(point.status, reason=point.reason)
         problem = self.reference.problem
         loss = float(point.values[problem.cost_row] - best.values[problem.cost_row])
-        outcome = Outcome(point.status, max(loss, 0.0), point.reason)
+        outcome = Outcome(point.status, max(loss, 0.0), point.reason, point.values)
         for limit in problem.limits:
             reach = np.linalg.norm(self.reference.gains[limit.row] * problem.scale)
             value = point.values[limit.row]
