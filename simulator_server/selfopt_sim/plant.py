@@ -29,6 +29,14 @@ class Disturbance(Tag):
     """Something that a user may change. A switch is published as a Boolean, and is 0 or 1."""
 
     switch: bool = False
+    # A price changes only the cost. Its `low` and `high` are its usual range, which it may leave.
+    price: bool = False
+
+
+def price(name: str, unit: str, description: str, nominal: float) -> Disturbance:
+    """A price that usually stays within 30 % of its nominal value."""
+    low, high = round(0.7 * nominal, 9), round(1.3 * nominal, 9)
+    return Disturbance(name, unit, description, low, high, price=True)
 
 
 class Ramp(NamedTuple):

@@ -10,13 +10,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from selfopt_sim.errors import BadInput, NoSteadyState
-from selfopt_sim.plant import Disturbance, Loop, Ramp, Tag
+from selfopt_sim.plant import Disturbance, Loop, Ramp, Tag, price
 from selfopt_sim.text import unknown
 
 HOLDUP = 2105.2  # kg
 FEED_A = 1.8275  # kg/s
 KELVIN = 273.15
 FRACTIONS = ("XA", "XB", "XC", "XE", "XP", "XG")
+PRICES = ("PriceP", "PriceE", "PriceA", "PriceB")
 
 
 class Problem(NamedTuple):
@@ -29,8 +30,14 @@ class Problem(NamedTuple):
     feed_b: tuple[float, float]
     limits: Mapping[str, float]
 
-    def cost(self, FA: float, FB: float, XP: float, XE: float) -> float:
-        return self.A * FA + self.B * FB - (self.P * XP + self.E * XE) * (FA + FB)
+    @property
+    def prices(self) -> dict[str, float]:
+        return dict(zip(PRICES, (self.P, self.E, self.A, self.B), strict=True))
+
+
+def _cost(FA: float, FB: float, XP: float, XE: float, prices: Sequence[float]) -> float:
+    P, E, A, B = prices
+    return A * FA + B * FB - (P * XP + E * XE) * (FA + FB)
 
 
 PROBLEMS = {
@@ -42,10 +49,14 @@ BASE = (6.9, 83.0)
 
 
 def steady_state(v: Mapping[str, float]) -> dict[str, float]:
-    """The plant at `FeedB`, `ReactorTemperature` and, optionally, `FeedA`."""
+    """The plant at `FeedB` and `ReactorTemperature`.
+
+    `FeedA`, the `PRICES`, and the factors `K1` and `K2` on the first two rates are optional.
+    """
     FA, FB, TR = _inputs(v)
     F = FA + FB
-    k1, k2, k3 = (k * HOLDUP for k in _rate_constants(TR))
+    factors = (*_rate_factors(v), 1.0)
+    k1, k2, k3 = (k * HOLDUP * x for k, x in zip(_rate_constants(TR), factors, strict=True))
 
     def given(XB: float) -> tuple[float, float]:
         """XA and XC from the balances of A, C and P."""
@@ -62,7 +73,7 @@ def steady_state(v: Mapping[str, float]) -> dict[str, float]:
     r2 = k2 * XB * XC
     XP = r2 / (F + k3 * XC / 2)
     XE, XG = 2 * r2 / F, 1.5 * k3 * XC * XP / F
-    return _with_costs(FA, FB, dict(zip(FRACTIONS, (XA, XB, XC, XE, XP, XG), strict=True)))
+    return _with_costs(v, dict(zip(FRACTIONS, (XA, XB, XC, XE, XP, XG), strict=True)))
 
 
 def model_m1(v: Mapping[str, float]) -> dict[str, float]:
@@ -80,9 +91,7 @@ def model_m2(v: Mapping[str, float]) -> dict[str, float]:
 def _two_reactions(v: Mapping[str, float], k1: float, k2: float) -> dict[str, float]:
     FA, FB, _ = _inputs(v)
     F = FA + FB
-    k1, k2 = k1 * HOLDUP * v.get("K1", 1.0), k2 * HOLDUP * v.get("K2", 1.0)
-    if not (0 <= k1 < math.inf and 0 <= k2 < math.inf):
-        raise NoSteadyState("the rate factors K1 and K2 must be finite and not negative")
+    k1, k2 = (k * HOLDUP * x for k, x in zip((k1, k2), _rate_factors(v), strict=True))
 
     def given(XB: float) -> tuple[float, float, float]:
         """XA and the two rates from the balances of A and P."""
@@ -98,7 +107,7 @@ def _two_reactions(v: Mapping[str, float], k1: float, k2: float) -> dict[str, fl
     XB = _fraction_without(surplus)
     XA, q1, q2 = given(XB)
     return _with_costs(
-        FA, FB, {"XA": XA, "XB": XB, "XE": 2 * q1 / F, "XP": (q1 - q2) / F, "XG": 3 * q2 / F}
+        v, {"XA": XA, "XB": XB, "XE": 2 * q1 / F, "XP": (q1 - q2) / F, "XG": 3 * q2 / F}
     )
 
 
@@ -107,6 +116,13 @@ def _inputs(v: Mapping[str, float]) -> tuple[float, float, float]:
     if not (0 < FA < 1e3 and 0 <= FB < 1e3 and -100 < TR < 300):
         raise NoSteadyState(f"FeedA {FA:g}, FeedB {FB:g} and {TR:g} °C are outside the model")
     return float(FA), float(FB), float(TR)
+
+
+def _rate_factors(v: Mapping[str, float]) -> tuple[float, float]:
+    K1, K2 = v.get("K1", 1.0), v.get("K2", 1.0)
+    if not (0 <= K1 < math.inf and 0 <= K2 < math.inf):
+        raise NoSteadyState("the rate factors K1 and K2 must be finite and not negative")
+    return K1, K2
 
 
 def _rate_constants(TR: float) -> tuple[float, float, float]:
@@ -134,11 +150,13 @@ def _fraction_without(surplus: Callable[[float], float]) -> float:
     return low
 
 
-def _with_costs(FA: float, FB: float, X: dict[str, float]) -> dict[str, float]:
-    return X | {
-        f"Cost{name.upper()}": problem.cost(FA, FB, X["XP"], X["XE"])
-        for name, problem in PROBLEMS.items()
-    }
+def _with_costs(v: Mapping[str, float], X: dict[str, float]) -> dict[str, float]:
+    FA, FB, _ = _inputs(v)
+    costs = {}
+    for name, problem in PROBLEMS.items():
+        prices = [v.get(key, usual) for key, usual in problem.prices.items()]
+        costs[f"Cost{name.upper()}"] = _cost(FA, FB, X["XP"], X["XE"], prices)
+    return X | costs
 
 
 def optimum(
@@ -189,7 +207,6 @@ class WilliamsOtto:
         Tag("TR", "°C", "Reactor temperature", *REACH["ReactorTemperature"]),
         Tag("MeasuredCost", "$/s", "Cost (the negative of profit), with noise", -500, 1500),
     )
-    disturbances = (Disturbance("FeedA", "kg/s", "Feed of A", 0.5, 4.0),)
 
     def __init__(self, layer: str, FB: float, TR: float, seed: int, noise: float) -> None:
         self._problem, self._seed, self._noise = PROBLEMS[layer], seed, noise
@@ -197,9 +214,14 @@ class WilliamsOtto:
             Loop("FeedB", "kg/s", "Feed of B", *self._problem.feed_b, remote=True),
             Loop("ReactorTemperature", "°C", "Reactor temperature", *TEMPERATURES, remote=True),
         )
+        prices = self._problem.prices
+        self.disturbances = (
+            Disturbance("FeedA", "kg/s", "Feed of A", 0.5, 4.0),
+            *(price(name, "$/kg", f"Price of {name[-1]}", usual) for name, usual in prices.items()),
+        )
         self.time = 0.0
         self.limits_passed: tuple[str, ...] = ()
-        inputs = {"FeedA": FEED_A, "FeedB": FB, "ReactorTemperature": TR}
+        inputs = {"FeedA": FEED_A, "FeedB": FB, "ReactorTemperature": TR} | prices
         self._inputs = {name: Ramp(0, 0, value, value) for name, value in inputs.items()}
         steady = steady_state(inputs)
         # The fractions, the two controlled variables and the cost so far.
@@ -208,7 +230,7 @@ class WilliamsOtto:
     @property
     def cost(self) -> float:
         _, _, _, XE, XP, _, FB, _, _ = self._state
-        return self._problem.cost(self.get("FeedA"), FB, XP, XE)
+        return _cost(self.get("FeedA"), FB, XP, XE, [self.get(name) for name in PRICES])
 
     @property
     def total_cost(self) -> float:
@@ -236,7 +258,12 @@ class WilliamsOtto:
         return [ramp.at(time) for ramp in self._inputs.values()]
 
     def _rates(
-        self, state: Sequence[float], FA: float, FB_setpoint: float, TR_setpoint: float
+        self,
+        state: Sequence[float],
+        FA: float,
+        FB_setpoint: float,
+        TR_setpoint: float,
+        *prices: float,
     ) -> tuple[float, ...]:
         XA, XB, XC, XE, XP, XG, FB, TR, _ = state
         k1, k2, k3 = _rate_constants(TR)
@@ -251,7 +278,7 @@ class WilliamsOtto:
             -dilution * XG + 1.5 * r3,
             (self._reachable("FeedB", FB_setpoint) - FB) / self.FLOW_LAG,
             (self._reachable("ReactorTemperature", TR_setpoint) - TR) / self.TEMPERATURE_LAG,
-            self._problem.cost(FA, FB, XP, XE),
+            _cost(FA, FB, XP, XE, prices),
         )
 
     def _reachable(self, loop: str, setpoint: float) -> float:

@@ -15,7 +15,7 @@ from selfopt_sim.plants.tep.kernels.ricker import TRIM_LIMIT, start_ricker
 from selfopt_sim.plants.tep.kernels.simulation import LAYERS, SIMULATION, run
 from selfopt_sim.plants.tep.layers import CONTROL_LAYERS, SETPOINTS, SLOTS
 from selfopt_sim.plants.tep.steady import true_values
-from selfopt_sim.plants.tep.tags import IDV, TAG_NAMES, TAGS, XMEAS
+from selfopt_sim.plants.tep.tags import IDV, PRICES, TAG_NAMES, TAGS, XMEAS
 
 STEP_SECONDS = 3600 * STEP_HOURS
 # Lowest, highest and unit.
@@ -35,7 +35,7 @@ class TennesseeEastman:
     """Starts without a bump from `steady`, a solved `PROBLEM`; see `Plant` for the members."""
 
     measurements: tuple[Tag, ...] = TAGS
-    disturbances: tuple[Disturbance, ...] = IDV
+    disturbances: tuple[Disturbance, ...] = IDV + PRICES
     cost_unit = "$/h"
 
     def __init__(
@@ -50,7 +50,7 @@ class TennesseeEastman:
         self.loops = loops
         self.time = 0.0
         self._valves = CONTROL_LAYERS[layer].valves
-        names = [*self._valves, *(idv.name for idv in IDV), "Kinetics"]
+        names = [*self._valves, *(cause.name for cause in self.disturbances), "Kinetics"]
         self._slots = {name: SLOTS[name] for name in names}
         self._sim = sim = _start(layer, steady, production_rate_limit)
         sim["instruments"]["noise"] = noise
@@ -131,7 +131,7 @@ class TennesseeEastman:
         try:
             return self._slots[name]
         except KeyError:
-            known = f"{', '.join(self._valves)} or IDV1 to IDV20"
+            known = f"{', '.join(self._valves)}, a price such as PriceA, or IDV1 to IDV20"
             raise BadInput(f"this layer has no {name!r}: choose {known}") from None
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from selfopt_sim.plant import Loop
 from selfopt_sim.plants.tep.kernels.compiler import position
 from selfopt_sim.plants.tep.kernels.layout import SETTINGS
-from selfopt_sim.plants.tep.tags import IDV, TAG_NAMES, TAGS
+from selfopt_sim.plants.tep.tags import IDV, PRICES, TAG_NAMES, TAGS
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +40,7 @@ SLOTS = {
     **{name: position(SETTINGS, setpoint.field) for name, setpoint in SETPOINTS.items()},
     **{idv.name: position(SETTINGS, "idv") + n for n, idv in enumerate(IDV, 1)},
     "Kinetics": position(SETTINGS, "kinetics"),
+    **{price.name: position(SETTINGS, "prices") + n for n, price in enumerate(PRICES)},
 }
 
 

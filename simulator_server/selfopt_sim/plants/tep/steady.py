@@ -6,10 +6,10 @@ from functools import cache
 
 from selfopt_sim.errors import BadInput, NoSteadyState
 from selfopt_sim.plants.tep.kernels.compiler import Array, Record, zeroed
-from selfopt_sim.plants.tep.kernels.layout import BALANCES
+from selfopt_sim.plants.tep.kernels.layout import BALANCES, USUAL_PRICES
 from selfopt_sim.plants.tep.kernels.newton import MANUAL_VALVES, PROBLEM, solve
 from selfopt_sim.plants.tep.layers import SETPOINTS, SLOTS
-from selfopt_sim.plants.tep.tags import TAG_NAMES, XMV
+from selfopt_sim.plants.tep.tags import PRICES, TAG_NAMES, XMV
 
 INPUTS = ("ReactorTemperature", "FeedA", "FeedC")
 NOMINAL = {
@@ -25,6 +25,7 @@ NOMINAL = {
     "RecycleValve": 0.0,
     "Agitator": 100.0,
     "Kinetics": 1.0,
+    **{price.name: usual for price, usual in zip(PRICES, USUAL_PRICES, strict=True)},
 }
 # A manual valve may be this far beyond its travel, so that central differences work at a limit.
 _OVERTRAVEL = 1.0

@@ -1,6 +1,7 @@
 """What the plant publishes: measurements, valves and disturbances."""
 
-from selfopt_sim.plant import Disturbance, Tag
+from selfopt_sim.plant import Disturbance, Tag, price
+from selfopt_sim.plants.tep.kernels.layout import USUAL_PRICES
 
 # Description, unit, and the instrument's range.
 _CONTINUOUS = (
@@ -72,7 +73,13 @@ _DISTURBANCES = (
     "Sticking: recycle, separator liquid, product and steam valves",
     "Pulses: reactor outlet flow",
 )
+_PRICES = (
+    ("PricePower", "$/kWh", "Price of compressor power"),
+    *((f"Price{x}", "$/kmol", f"Value of the {x} that is lost") for x in "ACDEF"),
+    ("PriceProduct", "$/kmol", "Value of the G that is lost; that of H keeps its ratio to it"),
+)
 
+PRICES = tuple(price(*text, usual) for text, usual in zip(_PRICES, USUAL_PRICES, strict=True))
 XMEAS = tuple(
     Tag(f"XMEAS{n}", unit, description, float(low), float(high))
     for n, (description, unit, low, high) in enumerate(_CONTINUOUS + _ANALYSES, 1)

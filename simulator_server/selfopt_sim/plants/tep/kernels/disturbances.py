@@ -41,6 +41,8 @@ def hold_conditions(now: Record, settings: Record) -> None:
     now.g_reaction_factor = now.h_reaction_factor = settings.kinetics
     now.steam_factor = now.reactor_outlet_factor = 1.0
     now.reactor_cooling_factor = now.condenser_cooling_factor = 1.0
+    for i in range(len(now.prices.all)):
+        now.prices.all[i] = settings.prices.all[i]
 
 
 @kernel

@@ -68,6 +68,10 @@ MEASUREMENTS = vector(
     product_analysis=(float, (5,)),  # D-H
 )
 
+# Power in $/kWh, and the components in $/kmol. That of H keeps its ratio to that of G.
+PRICES = vector(power=float, a=float, c=float, d=float, e=float, f=float, g=float)
+USUAL_PRICES = (0.0536, 2.209, 6.177, 22.06, 14.56, 17.89, 30.44)
+
 # What the disturbances act on. The factors are 1 in normal operation.
 CONDITIONS = record(
     a_in_ac_feed=float,
@@ -84,6 +88,7 @@ CONDITIONS = record(
     reactor_cooling_factor=float,
     condenser_cooling_factor=float,
     reactor_outlet_factor=float,
+    prices=PRICES,
 )
 
 VESSEL = record(
@@ -150,6 +155,7 @@ SETTINGS = vector(
     recycle_valve=float,
     agitator=float,
     kinetics=float,
+    prices=PRICES,
     idv=(float, (21,)),  # strengths from 0 to 1; idv[n] is IDV n
 )
 SETTING_COUNT = SETTINGS.itemsize // 8

@@ -51,8 +51,7 @@ _VALVE_SPEED = 3600 / np.array([8, 8, 6, 9, 7, 5, 5, 5, 120, 5, 5, 5])  # 1/h, f
 # The part of each component that the stripper sends overhead when no liquid comes in.
 _DRY_STRIPPING = np.array([0.995, 0.991, 0.99, 0.9999, 0.999, 0.999, 0.99, 0.98])
 _VOLATILITY = np.array([0, 0, 0, 8.501, 11.402, 11.795, 0.048, 0.0242])
-_PURGE_PRICE = np.array([2.209, 0, 6.177, 22.06, 14.56, 17.89, 30.44, 22.94])  # $/kmol
-_PRODUCT_LOSS_PRICE = np.array([0.2206, 0.1456, 0.1789])  # $/kmol per mol % of D, E and F
+_PRICE_OF_H_OVER_G = 22.94 / 30.44
 
 
 @kernel
@@ -307,14 +306,17 @@ def _measure(process: Record) -> None:
     for i in range(D, H + 1):
         true.product_analysis[i - D] = 100 * stripper.x[i]
 
+    prices = process.conditions.prices
+    h = _PRICE_OF_H_OVER_G * prices.g
+    value = (prices.a, 0.0, prices.c, prices.d, prices.e, prices.f, prices.g, h)  # $/kmol
     purge_price = product_loss_price = 0.0
     for i in range(COMPONENTS):
         true.purge_analysis[i] = 100 * separator.y[i]
-        purge_price += _PURGE_PRICE[i] * true.purge_analysis[i]
-    for i in range(len(_PRODUCT_LOSS_PRICE)):
-        product_loss_price += _PRODUCT_LOSS_PRICE[i] * true.product_analysis[i]
+        purge_price += value[i] * true.purge_analysis[i]
+    for i in range(D, G):
+        product_loss_price += 0.01 * value[i] * true.product_analysis[i - D]
     process.cost = (
-        0.0536 * true.compressor_work
+        prices.power * true.compressor_work
         + 0.0318 * true.steam_flow
         + 0.44791 * true.purge_flow * purge_price
         + 4.541 * state.valve.product * product_loss_price
