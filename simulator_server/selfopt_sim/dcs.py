@@ -20,6 +20,12 @@ INSTANT = 1e-6  # s
 # An agent sends its setpoints and then its beat, so the first of them arrive just before the
 # heartbeat comes alive. They wait this long for it, on the watchdog's clock, and are then dropped.
 BEAT_FOLLOWS_WITHIN = 1.0  # s
+_HELD_AS: dict[str, Callable[..., Value]] = {
+    "Double": float,
+    "Boolean": bool,
+    "UInt32": int,
+    "String": str,
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,18 +87,23 @@ class Dcs:
         self._measured: Mapping[str, float] | None = None
         self._readers: dict[str, Callable[[], Value]] = {}
         self._writers: dict[str, Callable[[float], str | None]] = {}
+        # The tags that only hold what was last written to them: the console's, and some switches.
+        self._held: dict[str, Value] = {}
         self._connect_tags()
         self._pending = deque(self._checked(schedule))
         self.advance(0.0)
 
-    def read(self, names: Iterable[str]) -> list[tuple[Value, str]]:
-        """Each value with its status: "" for Good, or the name of an OPC UA status."""
+    def read(self, names: Iterable[str], seen: bool = True) -> list[tuple[Value, str]]:
+        """Each value with its status: "" for Good, or the name of an OPC UA status.
+
+        A spike lasts until it has been `seen`, which the historian's sampling does not count as.
+        """
         self._handshake.check()
         results: list[tuple[Value, str]] = []
         readers, faulty = self._readers, self._faults.by_tag
         for name in names:
             if name in faulty:
-                results.append(self._faults.show(name, self.plant.time))
+                results.append(self._faults.show(name, self.plant.time, seen))
             elif name in readers:
                 results.append((readers[name](), ""))
             else:
@@ -108,7 +119,7 @@ class Dcs:
             return "BadNotWritable"
         if (status := tag.refusal(value)) or self._faults.ignores_writes(name):
             return status
-        return self._writers[name](float(value)) or ""
+        return self._store(tag, value)
 
     def advance(self, seconds: float) -> None:
         """Run the plant, stopping only for each scheduled action, also one due at the very end."""
@@ -145,7 +156,7 @@ class Dcs:
         elif tag.folder == ("Disturbances",):
             status = self._write_disturbance(tag, to, action.over)
         else:
-            status = self._writers[tag.name](to)
+            status = self._store(tag, to)
         if status == "BadInvalidState":
             raise BadInput(f"{loop} follows the agent; set {loop}.Remote to false first")
         if status and block:
@@ -225,7 +236,7 @@ class Dcs:
         for index, (_, action) in entries:
             try:
                 loop, _, field = self._target(action).name.rpartition(".")
-                if isinstance(action, Change) and loop in limits and field != "Remote":
+                if isinstance(action, Change) and loop in limits and field in ("SP", "Low", "High"):
                     low, high = limits[loop].values()
                     if (field != "Low" and action.to < low) or (
                         field != "High" and action.to > high
@@ -259,6 +270,7 @@ class Dcs:
             ENABLE: lambda: handshake.enable,
             HEARTBEAT: lambda: handshake.heartbeat,
             ACTIVE: lambda: handshake.active,
+            "Agent.Status": lambda: _word(handshake.enable, handshake.alive, handshake.active),
         }
         self._writers |= {
             ENABLE: self._write_enable,
@@ -272,6 +284,16 @@ class Dcs:
             self._writers[cause.name] = partial(self._write_disturbance, self.tags[cause.name])
         for block in self._blocks.values():
             self._connect_loop(block)
+        for name, tag in self.tags.items():
+            if name not in self._readers:
+                self._held[name] = tag.folder == ("InService",) or _HELD_AS[tag.data_type]()
+                self._readers[name] = partial(self._held.__getitem__, name)
+
+    def _store(self, tag: TagInfo, value: Value) -> str:
+        if tag.name not in self._held:
+            return self._writers[tag.name](float(value)) or ""
+        self._held[tag.name] = _HELD_AS[tag.data_type](value)
+        return ""
 
     def _connect_loop(self, block: _Block) -> None:
         plant, name = self.plant, block.name
@@ -283,6 +305,11 @@ class Dcs:
             f"{name}.Remote": lambda: block.remote,
             f"{name}.Low": lambda: float(block.low),
             f"{name}.High": lambda: float(block.high),
+            f"{name}.Mode": lambda: 2 if block.remote else 8,  # as Foundation Fieldbus numbers them
+            f"{name}.ModeText": lambda: "RCAS" if block.remote else "AUTO",
+            f"{name}.Status": lambda: _word(
+                block.remote, self._wound_up(name, True), self._wound_up(name, False)
+            ),
             f"{name}.WindupLow": partial(self._wound_up, name, False),
             f"{name}.WindupHigh": partial(self._wound_up, name, True),
         }
@@ -385,6 +412,11 @@ class Dcs:
 
     def _report(self, text: str) -> None:
         self.events.append(Event(self._time(), text))
+
+
+def _word(*bits: bool) -> int:
+    """Bit 8 is always set, so that an agent file that takes the word for a flag is found out."""
+    return 1 << 8 | sum(bool(bit) << place for place, bit in enumerate(bits))
 
 
 def _outside_limits(name: str, value: float, low: float, high: float) -> BadInput:

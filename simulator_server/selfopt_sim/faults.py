@@ -121,13 +121,13 @@ class Faults:
     def ignores_writes(self, tag: str) -> bool:
         return "ignore-writes" in self.by_tag.get(tag, ())
 
-    def show(self, tag: str, time: float) -> tuple[Value, str]:
+    def show(self, tag: str, time: float, seen: bool = True) -> tuple[Value, str]:
         value, status = self._true_value(tag), ""
         for kind, fault in self.by_tag[tag].items():
             if fault.shows:
                 value = self._distorted(kind, fault, value, time)
             status = STATUS.get(kind, status)
-            if fault.one_sample:
+            if fault.one_sample and seen:
                 # It waits to be seen, so a slow reader cannot miss it, and ends with that step.
                 fault.until = -math.inf
         return value, status

@@ -11,6 +11,7 @@ Value = float | int | bool | str
 DataType = Literal["Double", "Boolean", "UInt32", "String"]
 
 ENABLE, HEARTBEAT, ACTIVE = "Agent.Enable", "Agent.Heartbeat", "Agent.Active"
+LONGEST_TEXT = 254  # bytes
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +32,10 @@ class TagInfo:
 
     def refusal(self, value: object) -> str:
         """The OPC UA status for a value that a tag of this type cannot hold, or ""."""
+        if self.data_type == "String":
+            if not isinstance(value, str):
+                return "BadTypeMismatch"
+            return "" if len(value.encode(errors="replace")) <= LONGEST_TEXT else "BadOutOfRange"
         if isinstance(value, bool):
             return "" if self.data_type == "Boolean" else "BadTypeMismatch"
         if not isinstance(value, float | Real):
@@ -56,9 +61,15 @@ def describe_tags(plant: Plant) -> dict[str, TagInfo]:
         TagInfo(HEARTBEAT, "Changed by the agent each cycle", "UInt32", "", None, "agent", agent),
         TagInfo(ACTIVE, "The agent has the loops", "Boolean", writer="agent", folder=agent),
     ]
+    tags += [
+        TagInfo(f"Agent.{field}", meaning, data_type, writer=writer, folder=agent)
+        for field, meaning, data_type, writer in _AGENT_FIELDS
+    ]
     for tag in plant.measurements:
         span, folder = (tag.low, tag.high), ("Measurements",)
         tags.append(TagInfo(tag.name, tag.description, "Double", tag.unit, span, None, folder))
+        switch = f"{tag.name}.InService", f"{tag.description}: false during a calibration"
+        tags.append(TagInfo(*switch, "Boolean", writer="operator", folder=("InService",)))
     for cause in plant.disturbances:
         tags.append(
             TagInfo(
@@ -88,7 +99,19 @@ def describe_tags(plant: Plant) -> dict[str, TagInfo]:
     return {tag.name: tag for tag in tags}
 
 
-_LOOP_FIELDS: tuple[tuple[str, str, DataType, Literal["operator", "agent"] | None], ...] = (
+_Fields = tuple[tuple[str, str, DataType, Literal["operator", "agent"] | None], ...]
+_AGENT_FIELDS: _Fields = (
+    ("Status", "Bits: 0 enabled, 1 heartbeat alive, 2 active, 8 always set", "UInt32", None),
+    ("Advisory", "The agent shall only advise", "Boolean", "operator"),
+    ("Owner", "The agent that has claimed the loops", "UInt32", "agent"),
+    ("StandbyHeartbeat", "Changed by a standby agent each cycle", "UInt32", "agent"),
+    ("Mode", "For the console: the agent's mode", "UInt32", "agent"),
+    ("Reason", "For the console: the reason for the mode", "String", "agent"),
+    ("ReasonCode", "For the console: the reason as a number", "UInt32", "agent"),
+    ("Alarm", "For the console: the agent needs attention", "Boolean", "agent"),
+    ("Counter", "For the console: changes while the agent runs", "UInt32", "agent"),
+)
+_LOOP_FIELDS: _Fields = (
     ("PV", "measured value", "Double", None),
     ("SP", "setpoint in force", "Double", "operator"),
     ("RemoteSP", "the agent's setpoint", "Double", "agent"),
@@ -97,4 +120,10 @@ _LOOP_FIELDS: tuple[tuple[str, str, DataType, Literal["operator", "agent"] | Non
     ("High", "the operator's high limit on the setpoint", "Double", "operator"),
     ("WindupHigh", "raising the setpoint has no more effect", "Boolean", None),
     ("WindupLow", "lowering the setpoint has no more effect", "Boolean", None),
+    ("Mode", "2 in remote, 8 in local auto", "UInt32", None),
+    ("ModeText", "RCAS in remote, AUTO in local", "String", None),
+    ("Status", "bits: 0 remote, 1 wound up high, 2 wound up low, 8 always set", "UInt32", None),
+    ("AgentState", "for the console: what the agent does with it", "UInt32", "agent"),
+    ("Advice", "for the console: the agent's next setpoint", "Double", "agent"),
+    ("Heading", "for the console: where the setpoint is heading", "Double", "agent"),
 )

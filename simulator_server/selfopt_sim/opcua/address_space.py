@@ -12,9 +12,10 @@ from selfopt_sim.dcs import Change, Dcs
 from selfopt_sim.errors import BadInput
 from selfopt_sim.faults import Fault
 from selfopt_sim.opcua import NAMESPACE
-from selfopt_sim.opcua.internals import ReadWriteService, add_nodes
+from selfopt_sim.opcua.historian import Historian, is_stored
+from selfopt_sim.opcua.internals import ReadWriteService, add_nodes, answer_history_with
 from selfopt_sim.opcua.node_ids import node_id
-from selfopt_sim.tags import TagInfo
+from selfopt_sim.tags import TagInfo, Value
 
 _VALUE = ua.AttributeIds.Value
 _SERVER_ITSELF = User(role=UserRole.Admin)
@@ -34,6 +35,8 @@ class TagService(ReadWriteService):
         self._names = {node_id(name, namespace): name for name in dcs.tags}
         self._types = {name: ua.VariantType[tag.data_type] for name, tag in dcs.tags.items()}
         self._subscribers = {name: self.subscribers(node) for node, name in self._names.items()}
+        self.historian = Historian(dcs, self._encode)
+        answer_history_with(server, self._read_history)
         for node in self._names:
             # A new subscription takes its first value from the node, past this service.
             server.set_attribute_value_callback(node, self._first_value)
@@ -75,7 +78,7 @@ class TagService(ReadWriteService):
         if variant is None or variant.VariantType != self._types[name]:
             return "BadTypeMismatch"
         try:
-            return self._dcs.write(name, variant.Value)
+            return self._dcs.write(name, "" if variant.Value is None else variant.Value)
         except Exception:  # in lockstep the plant's equations run inside this call
             logging.getLogger(__name__).exception("the write to %s failed", name)
             return "BadInternalError"
@@ -90,14 +93,22 @@ class TagService(ReadWriteService):
         source_time: Any = now if stamps in (asked.Source, asked.Both) else None
         server_time: Any = now if stamps in (asked.Server, asked.Both) else None
         return [
-            ua.DataValue(
-                # The standard leaves no value beside a Bad status.
-                ua.Variant() if status.startswith("Bad") else ua.Variant(value, self._types[name]),
-                _status(status),
-                source_time,
-                server_time,
-            )
+            self._encode(name, value, status, source_time, server_time)
             for name, (value, status) in zip(names, self._dcs.read(names), strict=True)
+        ]
+
+    def _encode(
+        self, name: str, value: Value, status: str, source_time: Any, server_time: Any = None
+    ) -> ua.DataValue:
+        # The standard leaves no value beside a Bad status.
+        variant = ua.Variant() if status.startswith("Bad") else ua.Variant(value, self._types[name])
+        return ua.DataValue(variant, _status(status), source_time, server_time)
+
+    async def _read_history(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        details = params.HistoryReadDetails
+        return [
+            self.historian.read(self._names.get(item.NodeId), details, item.ContinuationPoint)
+            for item in params.NodesToRead
         ]
 
 
@@ -128,6 +139,7 @@ def _nodes_of(tag: TagInfo, folder: ua.NodeId, namespace: int) -> Iterable[ua.Ad
         tag.data_type,
         description=tag.description,
         writable=tag.writable,
+        stored=is_stored(tag),
     )
     properties: dict[str, object] = {}
     if tag.range:
@@ -152,8 +164,10 @@ def _variable(
     value: object = None,
     description: str = "",
     writable: bool = False,
+    stored: bool = False,
 ) -> ua.AddNodesItem:
     access = ua.AccessLevel.CurrentRead.mask | (ua.AccessLevel.CurrentWrite.mask if writable else 0)
+    access |= ua.AccessLevel.HistoryRead.mask if stored else 0
     is_property = definition == ua.ObjectIds.PropertyType
     return ua.AddNodesItem(
         ParentNodeId=parent,
@@ -173,6 +187,7 @@ def _variable(
             ArrayDimensions=cast(Any, None),  # a scalar has none, not an empty list
             AccessLevel=access,
             UserAccessLevel=access,
+            Historizing=stored,
         ),
     )
 

@@ -65,6 +65,14 @@ class ReadWriteService(AttributeService):
         return self._aspace[node].attributes[ua.AttributeIds.Value].datachange_callbacks
 
 
+def answer_history_with(
+    server: Server,
+    answer: Callable[[ua.HistoryReadParameters], Awaitable[list[ua.HistoryReadResult]]],
+) -> None:
+    """The library's own storage interface is not told whether bounds are wanted."""
+    server.iserver.history_manager.read_history = answer  # type: ignore[method-assign, assignment]
+
+
 async def add_nodes(server: Server, nodes: Iterable[ua.AddNodesItem]) -> None:
     for result in await server.iserver.isession.add_nodes(list(nodes)):
         result.StatusCode.check()

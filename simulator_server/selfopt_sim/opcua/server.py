@@ -65,6 +65,7 @@ class Serving:
                 # What was left undone is made up later, but never more than a second's worth.
                 last -= min((due - step) / speed, 1.0)
             await self.tags.notify_subscribers()  # its read also lets the watchdog expire
+            self.tags.historian.sample_if_due()
             while self.dcs.events:
                 at, text = self.dcs.events.popleft()
                 remedy = hint if isinstance(text, WatchdogExpired) else ""
