@@ -5,21 +5,27 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel
+from pydantic import BaseModel, NonNegativeInt
 
 from selfopt.cli.output import progress_bars
+from selfopt.control.tags import Node, with_defaults
 from selfopt.errors import BadInput
 from selfopt.files.quantities import parse_duration
-from selfopt.files.schema import load_toml, suggestion
+from selfopt.files.schema import suggestion, validate
 from selfopt.history.options import ReadOptions
 from selfopt.history.record import History
 from selfopt.host.plant_settings import PlantSettings
+from selfopt.host.tag_list import load_agent_tables
 from selfopt.runtime.opcua.history import read_server_history
 
 
 class _Tag(BaseModel):
-    node: str
-    working: str | None = None
+    node: Node
+    working: Node | None = None
+    index: NonNegativeInt | None = None
+    field: str | None = None
+    scale: float = 1.0
+    offset: float = 0.0
 
 
 class _AgentTags(BaseModel):
@@ -35,9 +41,9 @@ def fetch_history(
 ) -> History:
     if idle := sorted(reading.model_fields_set - {"start", "timezone", "tags"}):
         raise BadInput(f"--{idle[0].replace('_', '-')} is for files, not servers. Leave it out.")
-    agent = load_toml(path, _AgentTags)
+    agent = validate(load_agent_tables(path), _AgentTags, path)
     nodes = dict(map(_tag_and_node, chosen)) or {
-        name: tag.working or tag.node
+        name: with_defaults(tag.working or tag.node, dict(tag))
         for name, tag in (agent.setpoints | agent.measurements).items()
     }
     for tag in reading.tags:

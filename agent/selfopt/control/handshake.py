@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from selfopt.control.modes import Mode, ModeState
 from selfopt.control.number_types import next_beat
-from selfopt.control.reading import Reading
+from selfopt.control.reading import NOT_A_FLAG, Reading
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.control.settings import StepSettings
 from selfopt.core.notices import NO_NOTICE, Notice
@@ -40,10 +40,14 @@ def listen(
         why = f"writes to the {'heartbeat' if lost_beat else 'active'} tag have no effect"
     elif tags.scan_counter and time - memory.scan_moved >= settings.scan_timeout:
         why = "the scan counter has stopped, so the values may be frozen"
-    for key in ("scan_counter", "active", "heartbeat"):
+    for key in ("scan_counter", "advisory", "active", "heartbeat"):
         if (node := getattr(tags, key)) and usable(readings[node]) is None:
             why = f"the {key} tag is bad ({why_unusable(readings[node])})"
     return memory, Notice("handshake", why) if why else NO_NOTICE
+
+
+def is_set(node: str | None, readings: Mapping[str, Reading]) -> bool:
+    return node is not None and usable(readings[node]) == 1
 
 
 def answer(
@@ -56,7 +60,8 @@ def answer(
     """What to write to `active` and to the heartbeat; None for no write."""
     tags = settings.handshake
     active = None
-    if tags.active:
+    shared = tags.active is not None and readings[tags.active].fault == NOT_A_FLAG
+    if tags.active and not shared:  # a word of which others have bits is never written
         shown = usable(readings[tags.active])
         if modes.has_loops:
             active = None if shown else True
@@ -64,7 +69,7 @@ def answer(
         elif shown != 0 and (modes.mode is Mode.SHED or not usable(readings[tags.enable])):
             active = False
     # Silence is the only way to shed without an active tag, or with one that will not clear.
-    stuck = active is False and heard.misses >= settings.control.missed_writes
+    stuck = shared or (active is False and heard.misses >= settings.control.missed_writes)
     silent = modes.mode is Mode.SHED and not modes.rearmed and (stuck or not tags.active)
     count = usable(readings[tags.heartbeat])
     if silent or count is None:

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from selfopt.control.guards import Demand, unable
-from selfopt.control.number_types import representable, resolution
+from selfopt.control.number_types import resolution, scaled_representable
 from selfopt.control.reading import Reading
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.control.settings import SetpointSettings
+from selfopt.control.tags import parse_tag
 from selfopt.core.notices import NO_NOTICE, Notice
 
 LOCAL = Notice("local", "in local")
@@ -21,7 +22,7 @@ NOT_TRACKING = "its remote and working setpoints differ"
 class LoopMemory(NamedTuple):
     # The remote and working setpoints have agreed since the agent took the loop.
     engaged: bool = False
-    # The last cycle's write, and the setpoint in force before it.
+    # The last write until it has been read back, and the setpoint in force before it.
     sent: float | None = None
     before: float = 0.0
     misses: int = 0
@@ -51,7 +52,10 @@ class Loop(NamedTuple):
 
 def tolerance(tag: SetpointSettings) -> float:
     """Differences smaller than this are rounding: somewhere in a DCS, most values are Floats."""
-    return tag.tolerance or 2 * resolution(max(map(abs, tag.limits)), "Float")
+    if tag.tolerance:
+        return tag.tolerance
+    offset = parse_tag(tag.node).offset
+    return 2 * resolution(max(map(abs, tag.limits)) + abs(offset), "Float")
 
 
 def read_back(
@@ -146,7 +150,7 @@ def move(
 ) -> tuple[float | None, float]:
     """The value to write, if any, on the way to `target`; and what is left over."""
     u, stored = loop.setpoint, loop.remote_setpoint
-    if loop.blocked or u is None or stored is None:
+    if loop.blocked or u is None or stored is None or memory.sent is not None:
         return None, 0.0
     goal = u if target is None else target + memory.remainder
     max_move *= max(loop.back_off, 1.0)
@@ -161,13 +165,14 @@ def move(
         return None, 0.0
     if least_move and abs(goal - u) < least_move and low < goal < high:
         return None, goal - u
-    value = representable(goal, low, high, data_type)
+    node = parse_tag(tag.node)
+    value = scaled_representable(goal, low, high, data_type, node)
     if value is None:
         return None, 0.0
     if loop.limits[0] <= goal <= loop.limits[1] and not loop.limits[0] <= value <= loop.limits[1]:
         # The type cannot hold the limit at which a walk back ends, so end just inside it.
         low, high = max(lowest, loop.limits[0]), min(highest, loop.limits[1])
-        if (inside := representable(goal, low, high, data_type)) is not None:
+        if (inside := scaled_representable(goal, low, high, data_type, node)) is not None:
             value = inside
     return (None if value == u else value), goal - value
 

@@ -53,6 +53,7 @@ class Conditions(NamedTuple):
     # The trouble is the law's alone. The DCS can be relied on, so guards and a retreat may move.
     may_move: bool = False
     away: bool = False  # a setpoint that can move is not at its retreat value
+    switched: bool = False  # it only advises because the operator's switch says so
 
 
 def disconnected(last: ModeState, why: str) -> ModeState:
@@ -62,6 +63,11 @@ def disconnected(last: ModeState, why: str) -> ModeState:
 def next_mode(
     last: ModeState, now: Conditions, shed_after: float, longest_retreat: float = 0.0
 ) -> ModeState:
+    if now.switched:
+        # An enable that was given before the switch is turned back does not count.
+        shed_for = "" if now.enabled is False else last.shed_for or "it was switched to advisory"
+        reason = now.trouble or Notice("advisory_switch", "switched to advisory by the operator")
+        return ModeState(Mode.ADVISORY, reason, None, shed_for)
     if now.advisory:
         reason = now.trouble or Notice("advisory", "set to advise only")
         return ModeState(Mode.ADVISORY, reason, None, last.shed_for, last.rearmed)

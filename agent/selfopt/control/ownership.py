@@ -56,6 +56,11 @@ def observe(
     return last._replace(owner=owner, clock=time, clock_moved=clock_moved)
 
 
+def given_up(last: Ownership, wall: float, time: float) -> Ownership:
+    """Another agent has claimed the loops by the owner tag, and gets a whole watch to beat."""
+    return last._replace(owner=Owner.OTHER, sent=None, moved=wall, moved_in_plant=time, watches=1)
+
+
 def after_reconnect(last: Ownership, beat: float | None) -> Ownership:
     """Ownership lasts through an outage only if nobody else has touched the heartbeat."""
     untouched = beat is not None and beat in (last.seen, last.sent)

@@ -25,6 +25,8 @@ class Sample(NamedTuple):
     unsent: bool = False
     # The answer of the law's last job.
     solved: Mapping[str, Any] | None = None
+    # The setpoints whose last write the server has taken and not yet applied.
+    under_way: tuple[str, ...] = ()
 
 
 class Decision(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Container, Mapping
 from typing import NamedTuple
 
-from selfopt.control.reading import Reading
+from selfopt.control.reading import PINNED, Reading
 from selfopt.control.settings import MISSED_UPDATES, MeasurementSettings
 from selfopt.core.notices import Notice
 from selfopt.files.quantities import format_duration
@@ -55,6 +55,8 @@ class Sensors:
             for name, tag in measurements.items()
         ]
         self._nodes = {name: tag.node for name, tag in measurements.items()}
+        self._limited = [(name, tag.node) for name, tag in measurements.items() if name in limited]
+        self._may_be_pinned = {name for name, tag in measurements.items() if tag.accept_pinned}
         self._ranged = [
             (name, tag.node, *tag.range)
             for name, tag in measurements.items()
@@ -69,7 +71,8 @@ class Sensors:
         tracks = dict(tracks)
         for name, node, low, high, remembered in self._checks:
             value, fault, stamp = readings[node]
-            if not fault:
+            if not fault or (fault in PINNED and name in self._may_be_pinned):
+                fault = ""
                 if not math.isfinite(value):
                     fault = "not a finite number"
                 elif not low <= value <= high:
@@ -98,6 +101,9 @@ class Sensors:
             refused = isinstance(fault, Notice) and fault.code == IMPLAUSIBLE
             if refused or (fault in _BEYOND_SCALE and math.isfinite(reading.value)):
                 found[name] = reading.value
+        for name, node in self._limited:
+            if side := readings[node].pinned:
+                found[name] = side * math.inf
         return found
 
 

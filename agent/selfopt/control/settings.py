@@ -2,12 +2,12 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from selfopt.control.tags import Node, Part, PlainNode, Scaled, WrittenNode, with_defaults
 from selfopt.files.quantities import Duration, Flag, Interval, Number, Positive, Rate, RelativePath
 from selfopt.files.schema import Section
 
-Node = Annotated[str, Field(min_length=1)]
 # A slow analyser may miss this many results before it counts as stopped.
 MISSED_UPDATES = 3
 
@@ -36,22 +36,33 @@ class ControlSettings(Section):
 
 class HandshakeSettings(Section):
     enable: Node
-    heartbeat: Node
-    active: Node | None = None
+    heartbeat: PlainNode
+    active: PlainNode | None = None
+    advisory: Node | None = None
+    owner: PlainNode | None = None
+    standby_heartbeat: PlainNode | None = None
     watch: Duration | None = None
     standby: Flag = False
     scan_counter: Node | None = None
     scan_timeout: Duration | None = None
 
 
-class MeasurementSettings(Section):
+class MeasurementSettings(Part):
     node: Node
+    quality: Node | None = None
+    in_service: Node | None = None
+    accept_pinned: Flag = False
     range: Interval | None = None
     filter: Duration | None = None
     spike: Positive | None = None
     flat_after: Duration | None = None
     max_age: Duration | None = None
     updates_every: Duration | None = None
+
+    @field_validator("node")
+    @classmethod
+    def _decode_as_given(cls, node: str, info: ValidationInfo) -> str:
+        return with_defaults(node, info.data)
 
     @property
     def needs_memory(self) -> bool:
@@ -66,8 +77,8 @@ class MeasurementSettings(Section):
         return self
 
 
-class SetpointSettings(Section):
-    node: Node
+class SetpointSettings(Scaled):
+    node: WrittenNode
     limits: Interval
     max_rate: Rate
     working: Node | None = None
@@ -79,6 +90,11 @@ class SetpointSettings(Section):
     tolerance: Positive | None = None
     least_move: Positive | None = None
     retreat: Number | None = None
+
+    @field_validator("node", "working", "low", "high")
+    @classmethod
+    def _scale_as_given(cls, node: str | None, info: ValidationInfo) -> str | None:
+        return node and with_defaults(node, info.data)
 
     @model_validator(mode="after")
     def _check_retreat(self) -> Self:
@@ -153,6 +169,26 @@ class StepSettings(Section):
         tags = [self.setpoints[name] for name in self.retreat]
         crossings = [(tag.limits[1] - tag.limits[0]) / tag.max_rate for tag in tags]
         return max(2 * max(crossings, default=0.0), self.shed_after)
+
+    def flags(self) -> dict[str, str]:
+        """The tags that are true or false, by key."""
+        tables: list[tuple[str, Section, tuple[str, ...]]] = [
+            ("handshake", self.handshake, ("enable", "active", "advisory"))
+        ]
+        tables += [
+            (f"measurements.{name}", tag, ("quality", "in_service"))
+            for name, tag in self.measurements.items()
+        ]
+        tables += [
+            (f"setpoints.{name}", tag, ("remote", "windup_high", "windup_low"))
+            for name, tag in self.setpoints.items()
+        ]
+        return {
+            f"{table}.{key}": node
+            for table, section, keys in tables
+            for key in keys
+            if (node := getattr(section, key))
+        }
 
     @property
     def shed_after(self) -> float:

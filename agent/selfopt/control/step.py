@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from selfopt.control import events, handshake, loops, modes
+from selfopt.control.flags import Flags
 from selfopt.control.guards import Demand, apply_guards, speed, unable
 from selfopt.control.handshake import HandshakeMemory
 from selfopt.control.law import Event, Law, Past, Proposal, Situation
@@ -63,6 +64,7 @@ class Controller:
         guards = settings.guards.values()
         watched = {*(guard.measurement for guard in guards), *getattr(law, "needs", ())}
         self.sensors = Sensors(settings.measurements, watched)
+        self.flags = Flags(settings)
         self._retreat = settings.retreat
         self._patience = settings.shed_after, settings.longest_retreat
         # How far a working setpoint may lag: two periods at the fastest that it may be moved.
@@ -83,11 +85,13 @@ class Controller:
     def step(self, state: State, sample: Sample) -> tuple[State, Decision]:
         if sample.readings is None:
             return _disconnected(state, sample.fault)
-        settings, readings, time = self.settings, sample.readings, sample.time
+        settings, readings, time = self.settings, self.flags.apply(sample.readings), sample.time
         if state.time is not None and time < state.time:
             state = self.adopt(state)._replace(time=None, tracks={})
         gap = 0.0 if state.time is None else time - state.time
         advisory = settings.control.mode == "advisory"
+        switched = not advisory and handshake.is_set(settings.handshake.advisory, readings)
+        advisory |= switched
         # The cycle that takes the loops moves nothing: the DCS must first see the handshake.
         span = min(gap, MAX_PERIODS * settings.cycle.period)
         if not (advisory or (state.modes.has_loops and not sample.unsent)):
@@ -122,6 +126,7 @@ class Controller:
             not_ready=not_ready,
             idle=idle,
             away=self._is_away(found),
+            switched=switched,
         )
 
         # The law must know whether it is acting, and may itself be the reason not to.
@@ -156,6 +161,8 @@ class Controller:
         moves = advice if moving else {}
         cause = "retreating" if retreating else proposal.cause
         for name, loop in found.items():
+            if memories[name].sent is not None and mode.has_loops:
+                continue  # its last write is still under way
             memories[name] = memories[name]._replace(
                 engaged=mode.has_loops and not loop.blocked,
                 sent=moves.get(name),
@@ -167,6 +174,12 @@ class Controller:
         active, beat = None, None
         if not (advisory or sample.standby):
             active, beat = handshake.answer(settings, mode, heard, readings, sample.data_types)
+        elif (
+            switched
+            and not sample.standby
+            and handshake.is_set(settings.handshake.active, readings)
+        ):
+            active = False
 
         happened: tuple[Event, ...] = (
             *events.sensor_events(state.faults, faults),
@@ -208,9 +221,10 @@ class Controller:
         memories = {}
         for name, tag in self.settings.setpoints.items():
             memory = state.loops.get(name, LoopMemory()) if enabled else LoopMemory()
-            if sample.unsent:
-                memory = memory._replace(sent=None)
-            memories[name] = loops.read_back(tag, memory, readings)
+            if name not in sample.under_way:
+                memory = memory._replace(sent=None) if sample.unsent else memory
+                memory = loops.read_back(tag, memory, readings)
+            memories[name] = memory
         return memories
 
     def _inspect(

@@ -5,14 +5,15 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from selfopt.control.settings import Node
 from selfopt.files.quantities import Duration, Flag, Number, RelativePath
 from selfopt.files.schema import Format, Section, suggestion
+from selfopt.host.console import ConsoleSettings
 from selfopt.host.laws import LawSettings
 from selfopt.host.plant_settings import PlantSettings, check_node_id
 
 MAX_MEASUREMENTS = 5000
 MAX_SETPOINTS = 200
+_WRITTEN_HANDSHAKE = ("heartbeat", "active", "owner", "standby_heartbeat")
 
 
 class JournalSettings(Section):
@@ -46,21 +47,24 @@ class Strategy(LawSettings):
         for key in ("clock", "cost"):
             if node := getattr(self.cycle, key):
                 yield f"cycle.{key}", node
-        for key in ("enable", "heartbeat", "active", "scan_counter"):
+        for key in ("enable", *_WRITTEN_HANDSHAKE, "scan_counter", "advisory"):
             if node := getattr(self.handshake, key):
                 yield f"handshake.{key}", node
         for name, measurement in self.measurements.items():
             yield f"measurements.{name}.node", measurement.node
+            for key in ("quality", "in_service"):
+                if node := getattr(measurement, key):
+                    yield f"measurements.{name}.{key}", node
         for name, setpoint in self.setpoints.items():
             for key, node in setpoint.nodes().items():
                 yield f"setpoints.{name}.{key}", node
 
-    def written_nodes(self) -> dict[str, Node]:
-        """The only nodes that an active agent writes, by key."""
+    def written_nodes(self) -> dict[str, str]:
+        """The only nodes that an active agent writes, by key, besides those of the console."""
         written = {f"setpoints.{name}.node": tag.node for name, tag in self.setpoints.items()}
-        written["handshake.heartbeat"] = self.handshake.heartbeat
-        if self.handshake.active:
-            written["handshake.active"] = self.handshake.active
+        for key in _WRITTEN_HANDSHAKE:
+            if node := getattr(self.handshake, key):
+                written[f"handshake.{key}"] = node
         return written
 
     @model_validator(mode="before")
@@ -102,17 +106,31 @@ class AgentFile(Strategy):
     plant: PlantSettings
     journal: JournalSettings
     monitoring: MonitoringSettings | None = None
+    console: ConsoleSettings = Field(default_factory=ConsoleSettings)
+    # Its rows are among the measurements and setpoints by now.
+    tag_list: RelativePath | None = None
+
+    @model_validator(mode="after")
+    def _check_console(self) -> Self:
+        for name in self.console.setpoints:
+            if name not in self.setpoints:
+                raise ValueError(
+                    f"console.setpoints.{name}: there is no such setpoint: "
+                    + suggestion(name, self.setpoints)
+                )
+        return self
 
     @model_validator(mode="after")
     def _check_nodes(self) -> Self:
         users: dict[Hashable, list[str]] = {}
-        for key, node in self.named_nodes():
+        console = self.console.nodes()
+        for key, node in (*self.named_nodes(), *console.items()):
             try:
                 check_node_id(node)
                 users.setdefault(self.plant.canonical(node), []).append(key)
             except ValueError as error:
                 raise ValueError(f"{key}: {error}") from error
-        for key, node in self.written_nodes().items():
+        for key, node in (self.written_nodes() | console).items():
             for other in users[self.plant.canonical(node)]:
                 if other != key and not _may_share(key, other):
                     raise ValueError(

@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 
 from selfopt.control.number_types import INTEGER_RANGES
-from selfopt.host.agent_file import Strategy
+from selfopt.control.tags import parse_tag
+from selfopt.host.agent_file import AgentFile, Strategy
 from selfopt.host.link import NodeInfo
+
+_TOO_SMALL_TO_TELL_APART = ("Boolean", "Byte", "SByte")
 
 
 def node_faults(strategy: Strategy, nodes: Mapping[str, NodeInfo]) -> dict[str, str]:
     """What is wrong, by the key in the agent file."""
-    written = strategy.written_nodes()
+    written, flags = strategy.written_nodes(), strategy.flags()
     faults = {}
     for key, node in strategy.named_nodes():
         info = nodes[node]
@@ -19,15 +22,24 @@ def node_faults(strategy: Strategy, nodes: Mapping[str, NodeInfo]) -> dict[str, 
             faults[key] = "this user may not write it; ask for write access, or run as advisory"
         elif key in written and key.startswith("setpoints.") and info.data_type == "Boolean":
             faults[key] = "is a Boolean, and a setpoint must be a number"
-        elif _is_flag(key) and info.data_type not in INTEGER_RANGES:
+        elif key == "handshake.owner" and info.data_type in _TOO_SMALL_TO_TELL_APART:
+            faults[key] = f"is a {info.data_type}, and needs at least 16 bits to tell agents apart"
+        elif (
+            key in flags
+            and info.data_type not in INTEGER_RANGES
+            and not parse_tag(node).is_decoded_flag
+        ):
             faults[key] = f"is a {info.data_type}, and must be a Boolean or an integer"
     return faults
 
 
-def _is_flag(key: str) -> bool:
-    return key in ("handshake.enable", "handshake.active") or (
-        key.startswith("setpoints.") and key.endswith((".remote", ".windup_high", ".windup_low"))
-    )
+def console_faults(file: AgentFile, nodes: Mapping[str, NodeInfo]) -> list[str]:
+    """These cost the operators a display, and never stop control."""
+    return [
+        f"{key}: {node}: {nodes[node].problem or 'this user may not write it'}"
+        for key, node in file.console.nodes().items()
+        if nodes[node].problem or not nodes[node].writable
+    ]
 
 
 def describe_faults(strategy: Strategy, faults: Mapping[str, str]) -> list[str]:

@@ -9,11 +9,11 @@ from typing import Any
 from selfopt.control.step import Controller
 from selfopt.core.design import Design, load_design
 from selfopt.errors import BadInput
-from selfopt.files.schema import parse_toml, validate
-from selfopt.files.text import read_text
+from selfopt.files.schema import validate
 from selfopt.host.agent_file import AgentFile, Strategy
 from selfopt.host.laws import LAWS
 from selfopt.host.stability import period_trouble
+from selfopt.host.tag_list import load_agent_tables
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Setup:
 
 def load_setup(path: Path, overrides: dict[str, dict[str, Any]] | None = None) -> Setup:
     """Load an agent file. `overrides` replaces keys in its tables, as table → key → value."""
-    tables = parse_toml(read_text(path), path)
+    tables = load_agent_tables(path)
     for table, keys in (overrides or {}).items():
         if isinstance(tables.setdefault(table, {}), dict):
             tables[table] |= keys
@@ -67,6 +67,7 @@ def load_setup(path: Path, overrides: dict[str, dict[str, Any]] | None = None) -
             )
         design = load_design(file.control.design)
     controller, warnings = build_controller(file, design, path)
+    warnings += file.plant.warnings
     trouble, unstable = period_trouble(design, file.cycle.period) if design else ("", False)
     if unstable and file.control.mode == "active":
         raise BadInput(f"{path}: {trouble}.")

@@ -86,6 +86,7 @@ class RecordedCycle:
             self.detail.get("standby", ""),
             self.detail.get("unsent", False),
             self.detail.get("solved"),
+            tuple(self.detail.get("under_way", ())),
         )
 
 

@@ -27,7 +27,7 @@ def recall_past(journal: JournalReader, controller: Controller, before: int) -> 
     nodes = [tag.node for tag in controller.settings.measurements.values()]
     for cycle in reversed(recent):
         recorded = cycle.sample().readings or {}
-        readings = {node: recorded.get(node, _ABSENT) for node in nodes}
+        readings = controller.flags.apply({**dict.fromkeys(nodes, _ABSENT), **recorded})
         values, _, tracks = controller.sensors.screen(tracks, readings, cycle.time)
         setpoints = cycle.detail.get("setpoints", {})
         if all(name in setpoints for name in controller.law.inputs):

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from selfopt.errors import BadInput
 from selfopt.files.text import SQLITE_HEADER
+from selfopt.host.identities import NODES_SUFFIX
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"SOPT")
@@ -85,6 +86,7 @@ class Detail(TypedDict, total=False):
     standby: str
     unsent: bool
     solved: Mapping[str, Any]
+    under_way: Sequence[str]
     status: Mapping[str, str]
     stamps: Mapping[str, float | None]
     # What it decided. The mappings are by measurement or by setpoint.
@@ -112,7 +114,9 @@ def is_sqlite(path: Path) -> bool:
 def is_part_of_a_database(path: Path) -> bool:
     """Whether it is an SQLite file, or one of those that lie beside a journal."""
     name = str(path.resolve())
-    return any(is_sqlite(Path(name.removesuffix(end))) for end in ("-wal", "-shm", ".lock"))
+    return any(
+        is_sqlite(Path(name.removesuffix(end))) for end in ("-wal", "-shm", ".lock", NODES_SUFFIX)
+    )
 
 
 def beside(path: Path, suffix: str) -> Path:

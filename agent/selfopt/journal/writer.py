@@ -160,6 +160,7 @@ class Journal:
             "fault": sample.fault,
             "standby": sample.standby,
             "unsent": sample.unsent,
+            "under_way": sample.under_way,
             "bad": decision.faults,
             "c": dict(proposal.errors),
             "setpoints": {

@@ -23,7 +23,9 @@ def what_if(setup: Setup, rows: Rows, period: float, replay: Replay) -> None:
         update={
             "cycle": file.cycle.model_copy(update={"period": period}),
             "control": file.control.model_copy(update={"mode": "active"}),
-            "handshake": file.handshake.model_copy(update={"active": None, "scan_counter": None}),
+            "handshake": file.handshake.model_copy(
+                update=dict.fromkeys(("active", "scan_counter", "advisory"))
+            ),
         }
     )
     controller, _ = build_controller(strategy, setup.design, setup.path)

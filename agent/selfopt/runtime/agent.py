@@ -16,7 +16,7 @@ from selfopt.journal.writer import Journal
 from selfopt.runtime import pacing
 from selfopt.runtime.connection import Connection
 from selfopt.runtime.cycle import Cycle
-from selfopt.runtime.opcua.link import OpcUaLink
+from selfopt.runtime.opcua.plant_link import link_to_run, reads_alike
 from selfopt.runtime.reload import check_reloadable
 from selfopt.runtime.status import Status
 
@@ -121,13 +121,8 @@ class Agent:
                 failures.append(str(error))  # it worked before, so it may again
         raise LinkError("; ".join(failures))
 
-    async def _link_to(self, setup: Setup, endpoint: str) -> Link:
-        return await OpcUaLink.connect(
-            setup.file.plant, setup.reads, setup.writes, endpoint, self.status.mark_alive
-        )
-
     async def _open(self, setup: Setup, endpoint: str) -> Link:
-        link = await self._link_to(setup, endpoint)
+        link: Link = await link_to_run(setup, endpoint, self.status.mark_alive)
         if faults := node_faults(setup.file, link.nodes):
             # Once running, a missing measurement is a bad one, and a fallback may do without it.
             if self._has_connected and all(key.startswith("measurements.") for key in faults):
@@ -159,28 +154,28 @@ class Agent:
                     await pacing.by_wall_clock(connection, status, self._interrupt)
                 self._ownership = connection.ownership
                 if not self._stopping.is_set() and (new_link := await self._reload(connection)):
-                    await connection.link.close()
+                    await connection.close()
                     connection = self._begin(new_link)
-            await self._hand_back(connection)
+            await self._hand_back(connection, planned=True)
         except SelfoptError:
             raise
         except Exception as error:
             text = f"stopping on an internal error; please report it: {error!r}"
             self._cycle.announce(Event("stop", text, alarm=True))
-            await self._hand_back(connection)
+            await self._hand_back(connection, planned=False)
             raise
         finally:
             self._ownership = connection.ownership
             status.endpoint, status.nodes = "", {}
-            await connection.link.close()
+            await connection.close()
 
     def _begin(self, link: Link) -> Connection:
         self.status.endpoint, self.status.nodes = link.endpoint, link.nodes
         return Connection(link, self._cycle, self.status, self._steady_clock, self._ownership)
 
-    async def _hand_back(self, connection: Connection) -> None:
+    async def _hand_back(self, connection: Connection, planned: bool) -> None:
         try:
-            await connection.hand_back()
+            await connection.hand_back(planned)
         except LinkError as error:
             text = f"could not hand back, so the DCS's watchdog will shed the loops: {error}"
             self._cycle.announce(Event("stop", text, alarm=True))
@@ -194,10 +189,10 @@ class Agent:
         try:
             new = load()
             check_reloadable(old, new)
-            if (new.reads, new.writes) != (old.reads, old.writes):
+            if not reads_alike(old, new):
                 if connection is None:
                     raise LinkError("its new tags cannot be checked without a connection")
-                link = await self._link_to(new, connection.link.endpoint)
+                link = await link_to_run(new, connection.link.endpoint, self.status.mark_alive)
             checked = link or (connection.link if connection else None)
             if checked and (faults := node_faults(new.file, checked.nodes)):
                 raise BadInput("; ".join(describe_faults(new.file, faults)))

@@ -7,14 +7,17 @@ from dataclasses import dataclass, field
 
 from selfopt.control.loops import tolerance
 from selfopt.control.number_types import resolution
-from selfopt.control.reading import Reading
+from selfopt.control.reading import NOT_A_FLAG, PINNED, Reading
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.control.step import Controller
-from selfopt.host.fitness import describe_faults, node_faults
+from selfopt.control.tags import parse_tag
+from selfopt.host.fitness import console_faults, describe_faults, node_faults
 from selfopt.host.link import LinkError, NodeInfo
 from selfopt.host.setup import Setup
+from selfopt.runtime.accept import keys_of
 from selfopt.runtime.opcua.link import OpcUaLink
+from selfopt.runtime.opcua.plant_link import link_to_inspect
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,9 @@ class CheckReport:
 
 
 async def check(setup: Setup) -> CheckReport:
-    link, spares, warnings = await _connect(setup)
+    link, spares, warnings, changed = await _connect(setup)
     try:
-        readings = await link.read()
+        readings = setup.controller.flags.apply(await link.read())
     finally:
         await link.close()
     file = setup.file
@@ -61,10 +64,11 @@ async def check(setup: Setup) -> CheckReport:
             _tag(setup, key, node, link.nodes[node], readings[node])
             for key, node in file.named_nodes()
         ],
-        faults=describe_faults(file, unfit),
+        faults=[*changed, *describe_faults(file, unfit)],
         warnings=[*warnings, *setup.warnings, *_warnings(setup, link.nodes), *_slips(setup)],
-        file_at_fault=bool(unfit),
+        file_at_fault=bool(unfit) or any(r.fault == NOT_A_FLAG for r in readings.values()),
     )
+    report.warnings += console_faults(file, link.nodes)
     decision = _rehearse(setup, readings, link.nodes)
     bad = {f"measurements.{name}.node": fault for name, fault in decision.faults.items()}
     bad |= {tag.key: tag.quality for tag in report.tags if tag.quality != "good"}
@@ -89,30 +93,40 @@ async def check(setup: Setup) -> CheckReport:
     return report
 
 
-async def _connect(setup: Setup) -> tuple[OpcUaLink, list[OpcUaLink], list[str]]:
-    """An open link without write access, closed ones to the other endpoints, and the failures.
+async def _connect(setup: Setup) -> tuple[OpcUaLink, list[OpcUaLink], list[str], list[str]]:
+    """An open link without write access, closed ones to the other endpoints, the failures to
+    connect, and a line for each node whose identity has changed.
 
     Every endpoint is tried, so that an unfit backup is found before it is needed.
     """
-    links, failures = [], []
+    links, failures, changed = [], [], []
     for endpoint in setup.file.plant.endpoints:
         try:
-            links.append(await OpcUaLink.connect(setup.file.plant, setup.reads, (), endpoint))
+            link, changes = await link_to_inspect(setup, endpoint)
         except LinkError as error:
             failures.append(str(error))
+            continue
+        links.append(link)
+        changed += [
+            f"{', '.join(keys_of(setup, change))}: on {endpoint}, {change}. Correct the id, or "
+            f"accept the change: selfopt accept {setup.path}"
+            for change in changes
+        ]
     if not links:
         raise LinkError("; ".join(failures))
     for spare in links[1:]:
         await spare.close()
-    return links[0], links[1:], failures
+    return links[0], links[1:], failures, changed
 
 
 def _tag(setup: Setup, key: str, node: str, info: NodeInfo, reading: Reading) -> TagReport:
     table, _, rest = key.partition(".")
     name, _, part = rest.rpartition(".")
     limits = None
-    if table == "measurements":
+    if table == "measurements" and part == "node":
         limits = setup.file.measurements[name].range
+        if setup.file.measurements[name].accept_pinned and reading.fault in PINNED:
+            reading = reading._replace(fault="")
     elif table == "setpoints" and part == "node":
         limits = setup.file.setpoints[name].limits
     quality = "good" if usable(reading) is not None else why_unusable(reading)
@@ -166,7 +180,9 @@ def _warnings(setup: Setup, nodes: Mapping[str, NodeInfo]) -> list[str]:
                 f"{tag.node} track the setpoint in force while the agent is off, or enabling it "
                 "will bump the loop"
             )
-        step = resolution(max(map(abs, tag.limits)), nodes[tag.node].data_type)
+        node = parse_tag(tag.node)
+        largest = max(abs(node.raw(limit)) for limit in tag.limits)
+        step = abs(node.scale) * resolution(largest, nodes[tag.node].data_type)
         if tag.max_rate * file.cycle.period < step:
             found.append(
                 f"setpoints.{name}: one period at max_rate is less than a "
@@ -195,8 +211,10 @@ def _slips(setup: Setup) -> list[str]:
     first_user: dict[tuple[str, Hashable], str] = {}
     for key, node in file.named_nodes():
         table, part = key.partition(".")[0], key.rpartition(".")[2]
-        if table == "measurements" or part == "working":
-            other = first_user.setdefault((table, file.plant.canonical(node)), key)
+        if (table, part) == ("measurements", "node") or part == "working":
+            spec = parse_tag(node)
+            same = file.plant.canonical(node), spec.index, spec.field
+            other = first_user.setdefault((table, same), key)
             if other != key:
                 found.append(f"{key}: {node} is also {other}; is one of them meant to differ?")
     nominal = setup.design.origin.nominal if setup.design else {}

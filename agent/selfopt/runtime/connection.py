@@ -1,22 +1,30 @@
 """The life of one connection: watch for another agent, cycle, and hand back."""
 
 import asyncio
+import math
+import secrets
 import time
 from collections.abc import Callable, Mapping
 
 from selfopt.control import ownership
 from selfopt.control.law import Event
-from selfopt.control.ownership import Owner, Ownership
+from selfopt.control.modes import Mode
+from selfopt.control.number_types import INTEGER_RANGES, next_beat
+from selfopt.control.ownership import RIVAL_PERIODS, STOPPED_CLOCK_WATCHES, Owner, Ownership
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.errors import SelfoptError
 from selfopt.files.quantities import format_duration
+from selfopt.host import console
 from selfopt.host.link import Link, LinkError, Result
+from selfopt.runtime.console import Console
 from selfopt.runtime.cycle import Cycle
 from selfopt.runtime.status import Status
 
-LOOKS_PER_WATCH = 10
+LOOKS_PER_WATCH = 20
+# Wall seconds between two looks at the heartbeat.
+SHORTEST_LOOK, LONGEST_LOOK = 0.01, 0.5
 # Wall seconds. A shorter watch is over before anyone wonders why nothing happens.
 NOTICEABLE_WATCH = 2.0
 # Wall seconds between beats while plant time waits for one to land.
@@ -40,8 +48,13 @@ class Connection:
     ) -> None:
         self.link, self.ownership = link, held
         self._cycle, self._status, self._steady_clock = cycle, status, steady_clock
-        written = status.setup.file.written_nodes().values()
-        self._data_types = {node: link.nodes[node].data_type for node in written}
+        self._written = tuple(status.setup.file.written_nodes().values())
+        self._console = Console(link, cycle.announce)
+        # What this agent has put into the owner tag, since it last found the heartbeat free.
+        self._claim: int | None = None
+        # The standby's counter, and the step's time when another agent last moved it.
+        self._standby_count: float | None = None
+        self._standby_moved = -math.inf
         self.cycling = False
         self.beats_in_a_row = 0
         self._first_read = True
@@ -66,14 +79,45 @@ class Connection:
             now = float(clock.value)
         beat = usable(readings[file.handshake.heartbeat])
         if self._first_read:
-            self.ownership, self._first_read = (
-                ownership.after_reconnect(self.ownership, beat),
-                False,
-            )
+            self.ownership = ownership.after_reconnect(self.ownership, beat)
+            self._first_read = False
         if beat is not None:
             self.ownership = ownership.observe(self.ownership, beat, time.monotonic(), now, file)
+        self._heed_other_agents(readings, now)
         self._status.mark_alive()
         return readings, now
+
+    def _heed_other_agents(self, readings: Mapping[str, Reading], now: float) -> None:
+        tags = self._status.setup.file.handshake
+        if tags.owner and self._claim and usable(readings[tags.owner]) not in (self._claim, None):
+            self.ownership = ownership.given_up(self.ownership, time.monotonic(), now)
+        if self.ownership.owner is not Owner.SELF:
+            self._claim, self._standby_count, self._standby_moved = None, None, -math.inf
+        elif tags.standby_heartbeat:
+            last, self._standby_count = (
+                self._standby_count,
+                usable(readings[tags.standby_heartbeat]),
+            )
+            if None not in (last, self._standby_count) and last != self._standby_count:
+                self._standby_moved = now
+
+    @property
+    def standing_by(self) -> bool:
+        return self._may_write and self.ownership.owner is Owner.OTHER
+
+    def until_next_look(self) -> float:
+        """Wall seconds. No later than the moment at which the heartbeat would count as free."""
+        watch = self._status.setup.file.watch
+        look = min(max(watch / LOOKS_PER_WATCH, SHORTEST_LOOK), LONGEST_LOOK)
+        free_in = self.ownership.moved + self.ownership.watches * watch - time.monotonic()
+        return min(look, free_in) if free_in > 0 else look
+
+    async def look(self) -> None:
+        """At the heartbeat alone, so that a standby need not wait for its next cycle."""
+        file = self._status.setup.file
+        if (beat := usable(await self.link.peek(file.handshake.heartbeat))) is not None:
+            now = self._steady_clock()
+            self.ownership = ownership.observe(self.ownership, beat, time.monotonic(), now, file)
 
     async def watch(self, stopping: asyncio.Event, may_wait: bool) -> None:
         """Look at the heartbeat until it is clear whether another agent is beating."""
@@ -93,7 +137,7 @@ class Connection:
                 announced, span = True, format_duration(self.ownership.watches * file.watch)
                 text = f"watching the heartbeat for {span}, in case another agent has the loops"
                 self._cycle.announce(Event("link", text))
-            await asyncio.sleep(min(file.watch / LOOKS_PER_WATCH, 0.5))
+            await asyncio.sleep(self.until_next_look())
 
     async def tick(self) -> None:
         began = time.monotonic()
@@ -124,32 +168,97 @@ class Connection:
             self._beat_landed = False
         return idle
 
+    def _why_standby(self, readings: Mapping[str, Reading]) -> str:
+        """Why this agent may not even beat. Empty if it may, or if it only advises."""
+        tags = self._status.setup.file.handshake
+        if not self._may_write:
+            return ""
+        if self.ownership.owner is Owner.OTHER:
+            return "standby: another agent has the loops"
+        if self.ownership.owner is Owner.UNKNOWN:
+            if usable(beat := readings[tags.heartbeat]) is None:
+                return f"the heartbeat tag is bad ({why_unusable(beat)}), and may be another's"
+            return "the heartbeat has not yet been seen to be free"
+        if tags.owner and usable(owner := readings[tags.owner]) is None:
+            return f"the owner tag is bad ({why_unusable(owner)}), and may be another's"
+        return ""
+
     async def _run_cycle(self, readings: Mapping[str, Reading], now: float, began: float) -> None:
-        standby = ""
-        if self._may_write and self.ownership.owner is Owner.OTHER:
-            standby = "standby: another agent has the loops"
-        elif self._may_write and self.ownership.owner is Owner.UNKNOWN:
-            standby = "the heartbeat has not yet been seen to be free"
-            beat = readings[self._status.setup.file.handshake.heartbeat]
-            if usable(beat) is None:
-                standby = f"the heartbeat tag is bad ({why_unusable(beat)}), and may be another's"
-        sample = Sample(now, readings, self._data_types, standby=standby)
-        decision, result = await self._cycle.run(self.link, sample, began)
+        file, standby = self._status.setup.file, self._why_standby(readings)
+        data_types = {node: self.link.nodes[node].data_type for node in self._written}
+        claim = None
+        if self._may_write and not standby and file.handshake.owner and self._claim is None:
+            most = INTEGER_RANGES.get(data_types[file.handshake.owner], (0, 2**24))[1]
+            claim = 1 + secrets.randbelow(min(most, 2**31 - 1))
+        sample = Sample(now, readings, data_types, standby=standby)
+        decision, result = await self._cycle.run(self.link, sample, began, claim)
         self._beat_landed = result is Result.GOOD
         self.beats_in_a_row = 0 if decision.beat is None else self.beats_in_a_row + 1
         # A beat that never left must not pass for this agent's when another sends the same.
         if result in (Result.GOOD, Result.UNKNOWN):
             self.ownership = self.ownership._replace(sent=decision.beat)
+        troubled = self._cycle.state.troubled
+        if standby:
+            self._console.leave()
+        else:
+            shown = console.after_cycle(file.console, file, decision, troubled, self._status.cycles)
+            self._console.show(shown, file.console.text_length)
+        if self.standing_by and decision.mode is Mode.TRACKING and not troubled:
+            await self._beat_as_standby(readings, data_types)
+        if claim is not None and result is not None:
+            self._claim = claim
+            self._cycle.announce(Event("link", f"claiming the loops as owner {claim}"))
+            # OPC UA has no compare-and-swap. A rival that found the heartbeat free at the same time
+            # writes its claim within this wait, and the next read shows whose was the last.
+            await asyncio.sleep(min(file.cycle.period, file.watch / RIVAL_PERIODS) / 2)
         self._cycled_at = time.monotonic()
 
-    async def hand_back(self) -> None:
-        """Clear `active`, if it is this agent's to clear. The setpoints stay where they are."""
-        active = self._status.setup.file.handshake.active
-        if not (active and self._may_write and self.ownership.owner is Owner.SELF):
+    async def _beat_as_standby(
+        self, readings: Mapping[str, Reading], data_types: Mapping[str, str]
+    ) -> None:
+        node = self._status.setup.file.handshake.standby_heartbeat
+        if node and (count := usable(readings[node])) is not None:
+            outcomes = await self.link.write({node: next_beat(count, data_types[node])})
+            self._cycle.report_refusals(outcomes)
+
+    async def hand_back(self, planned: bool) -> None:
+        """Clear `active`, if it is this agent's and no standby takes over. The setpoints stay."""
+        file = self._status.setup.file
+        active = file.handshake.active
+        if self._may_write and self.ownership.owner is not Owner.SELF:
             return
-        readings, _ = await self._read()
-        if self.ownership.owner is Owner.SELF and usable(readings[active]) != 0:
-            self._cycle.announce(Event("stop", f"handing the loops back: clearing {active}"))
-            outcome = (await self.link.write({active: False}))[active]
-            if outcome.result is not Result.GOOD:
-                raise LinkError(f"the write to {active}: {outcome.result} ({outcome.detail})")
+        if self._may_write and (active or file.handshake.standby_heartbeat or file.console.nodes()):
+            readings, now = await self._read()
+            alive = now - self._standby_moved <= RIVAL_PERIODS * file.cycle.period
+            if planned and alive and self._cycle.state.modes.has_loops:
+                readings = await self._hand_over()
+            if self.ownership.owner is not Owner.SELF:
+                return
+            # Anything but 0 or 1 is a word that others share.
+            shown = usable(readings[active]) if active else 0
+            if active and (shown is None or shown == 1):
+                self._cycle.announce(Event("stop", f"handing the loops back: clearing {active}"))
+                outcome = (await self.link.write({active: False}))[active]
+                if outcome.result is not Result.GOOD:
+                    raise LinkError(f"the write to {active}: {outcome.result} ({outcome.detail})")
+        self._console.show(console.after_stop(file.console), file.console.text_length)
+
+    async def _hand_over(self) -> Mapping[str, Reading]:
+        """Falls silent until the standby beats, or should have. Returns the last readings."""
+        file = self._status.setup.file
+        self._cycle.announce(Event("stop", "handing the loops over to the standby"))
+        watches = 1 + (STOPPED_CLOCK_WATCHES if file.cycle.clock else 1)
+        give_up = time.monotonic() + watches * file.watch
+        while True:
+            await asyncio.sleep(self.until_next_look())
+            readings, _ = await self._read()
+            if self.standing_by:
+                self._cycle.announce(Event("stop", "the standby has taken over"))
+                return readings
+            if time.monotonic() > give_up:
+                self._cycle.announce(Event("stop", "the standby did not take over", alarm=True))
+                return readings
+
+    async def close(self) -> None:
+        await self._console.close()
+        await self.link.close()

@@ -16,6 +16,7 @@ from selfopt.host.setup import Setup
 from selfopt.journal.recall import recall_past, standing_shed
 from selfopt.journal.writer import Journal, JournalFault
 from selfopt.runtime.status import Status
+from selfopt.runtime.write_watch import WriteWatch
 
 log = logging.getLogger("selfopt")
 UNSENT = "unsent"
@@ -29,6 +30,7 @@ class Cycle:
     def __init__(self, journal: Journal, status: Status) -> None:
         self._journal, self._status = journal, status
         self.worker = Worker()
+        self._writes = WriteWatch()
         self._unsent = False
         self._withheld_for = ""
         self._refusals: dict[str, str] = {}
@@ -40,6 +42,7 @@ class Cycle:
     def adopt(self, setup: Setup) -> None:
         self.state = setup.controller.adopt(self.state, self._recall(setup))
         self.worker.forget()
+        self._writes.forget()
         self._journal.configure(setup, "reload", self.state.modes.shed_for)
         self._status.setup = setup
 
@@ -49,21 +52,34 @@ class Cycle:
 
     def disconnected(self, now: float, why: str) -> None:
         """Recorded once for each cause, however many attempts to connect it foils."""
+        self._writes.forget()
         if (self.state.modes.mode, self.state.modes.reason) != (Mode.DISCONNECTED, why):
             self._decide(Sample(now, None, fault=why))
 
-    async def run(self, link: Link, sample: Sample, began: float) -> tuple[Decision, Result | None]:
-        """The decision, and its beat's result if sent. `began` is when the read was sent."""
+    async def run(
+        self, link: Link, sample: Sample, began: float, claim: int | None = None
+    ) -> tuple[Decision, Result | None]:
+        """The decision, and its beat's result if sent. `began` is when the read was sent.
+
+        A `claim` goes into the owner tag along with the beat, and that cycle moves nothing.
+        """
         status, file = self._status, self._status.setup.file
         # An answer is kept until the law can run and take it.
         solved = None if sample.time == self.state.time else self.worker.collect()
-        sample = sample._replace(fault=status.journal_fault, unsent=self._unsent, solved=solved)
+        sample = sample._replace(
+            fault=status.journal_fault,
+            unsent=self._unsent or claim is not None,
+            solved=solved,
+            under_way=self._writes.under_way(file, sample),
+        )
         decision, number = self._decide(sample)
         if decision.proposal.job is not None:
             self.worker.start(decision.proposal.job)
 
         moves = {file.setpoints[name].node: value for name, value in decision.moves.items()}
         handshake: dict[str, float] = {}
+        if file.handshake.owner and claim is not None and decision.beat is not None:
+            handshake[file.handshake.owner] = claim
         if file.handshake.active and decision.active is not None:
             handshake[file.handshake.active] = decision.active
         if decision.beat is not None:
@@ -81,6 +97,9 @@ class Cycle:
             if handshake and not link.broken:
                 outcomes |= await link.write(handshake)
         self._account(decision, number, outcomes)
+        for event in self._writes.foreign_writes(file, decision):
+            self.announce(event)
+        self._writes.note(file, sample, decision, outcomes)
 
         status.cycles += 1
         status.last_cycle = time.time()
@@ -102,7 +121,8 @@ class Cycle:
                 again = await link.read()
             except LinkError:  # the next read raises it again
                 return "the connection failed"
-            nodes: list[str | None] = [file.handshake.heartbeat, file.handshake.enable]
+            tags = file.handshake
+            nodes = [tags.heartbeat, tags.enable, tags.owner, tags.advisory]
             for name in decision.moves:
                 nodes += file.setpoints[name].node, file.setpoints[name].remote
             for node in filter(None, nodes):
@@ -160,6 +180,9 @@ class Cycle:
                 self._journal.confirm(number, results)
             except JournalFault as fault:
                 self._journal_failed(fault)
+        self.report_refusals(outcomes)
+
+    def report_refusals(self, outcomes: Mapping[str, Outcome]) -> None:
         for node, (result, detail) in outcomes.items():
             if result is Result.GOOD:
                 self._refusals.pop(node, None)

@@ -1,0 +1,204 @@
+"""An agent file's measurements and setpoints, from a CSV or xlsx list with a row for each."""
+
+import csv
+import io
+import re
+import tomllib
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from selfopt.control.settings import MeasurementSettings, SetpointSettings
+from selfopt.errors import BadInput
+from selfopt.files.schema import MAX_FAULTS_SHOWN, Section, parse_toml, suggestion, validate
+from selfopt.files.text import read_text
+
+_KINDS: dict[str, type[Section]] = {
+    "measurement": MeasurementSettings,
+    "setpoint": SetpointSettings,
+}
+_INTERVALS = ("range", "limits")
+_FOR_PEOPLE = ("description", "unit", "comment")
+_REQUIRED = ("kind", "name", "node")
+_COLUMNS = (
+    *_REQUIRED,
+    *(f"{key}_{end}" for key in _INTERVALS for end in ("low", "high")),
+    *(key for schema in _KINDS.values() for key in schema.model_fields if key != "node"),
+    *_FOR_PEOPLE,
+)
+MAX_ROWS, MAX_COLUMNS, MAX_UNPACKED_BYTES = 20_000, 100, 100_000_000
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+Cell = str | float | bool
+
+
+def load_agent_tables(path: Path) -> dict[str, Any]:
+    """An agent file's TOML, with the rows of its tag list among its tables."""
+    tables = parse_toml(read_text(path), path)
+    if (name := tables.get("tag_list")) is None:
+        return tables
+    if not isinstance(name, str) or not name or "\0" in name:
+        raise BadInput(f'{path}: tag_list: should be the name of a file, such as "tags.csv"')
+    source, faults = path.parent / name, []
+    first_rows: dict[tuple[str, str], int] = {}
+    for number, cells in _rows(source):
+        try:
+            kind, name = str(cells.pop("kind", "")).lower().removesuffix("s"), cells.pop("name", "")
+            if kind not in _KINDS:
+                raise ValueError(f"kind: {kind!r} is unknown: {suggestion(kind, _KINDS)}")
+            if not (name := str(name)):
+                raise ValueError("name: is empty; fill it in")
+            if (first := first_rows.setdefault((kind, name), number)) != number:
+                raise ValueError(f"the {kind} {name!r} is in row {first} too; remove one")
+            _add(tables, kind, name, _keys(cells), source)
+        except ValueError as error:
+            lines = (line.removeprefix(f"{source}: ") for line in str(error).splitlines())
+            faults += [f"{source}: row {number}: {line}" for line in lines]
+    if len(faults) > MAX_FAULTS_SHOWN:
+        faults[MAX_FAULTS_SHOWN:] = [f"and {len(faults) - MAX_FAULTS_SHOWN} more"]
+    if faults or not first_rows:
+        raise BadInput("\n".join(faults) or f"{source}: has no tags below its header; add some.")
+    return tables
+
+
+def _add(
+    tables: dict[str, Any], kind: str, name: str, keys: dict[str, object], source: Path
+) -> None:
+    """The agent file may give a listed tag further keys."""
+    listed = tables.setdefault(f"{kind}s", {})
+    own = listed.get(name, {}) if isinstance(listed, dict) else None
+    if not isinstance(own, dict):
+        raise ValueError(f"{kind}s.{name} in the agent file should be a table of keys and values")
+    if both := [key for key in keys if key in own]:
+        raise ValueError(f"{both[0]}: the agent file gives it too, in [{kind}s.{name}]; remove one")
+    listed[name] = keys | own
+    validate(listed[name], _KINDS[kind], source)
+
+
+def _keys(cells: dict[str, Cell]) -> dict[str, object]:
+    keys = {key: _value(key, cell) for key, cell in cells.items() if key not in _FOR_PEOPLE}
+    for key in _INTERVALS:
+        ends = [keys.pop(f"{key}_{end}", None) for end in ("low", "high")]
+        if ends != [None, None]:
+            if None in ends or key in keys:
+                raise ValueError(f"give both {key}_low and {key}_high, or else {key} alone")
+            keys[key] = ends
+    return keys
+
+
+def _value(column: str, cell: Cell) -> object:
+    if column == "field":
+        return str(cell)
+    if not isinstance(cell, str):
+        return cell
+    if cell.lower() in ("true", "false"):
+        return cell.lower() == "true"
+    if cell.startswith(("{", "[")):
+        try:
+            return tomllib.loads(f"cell = {cell}")["cell"]
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{column}: {cell!r} is not a TOML table or list: {error}") from None
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
+        raise ValueError(f"{column}: {cell!r} may mean thousands or thousandths; write 1500 or 1.5")
+    if not (number := _NUMBER.fullmatch(cell)):
+        return cell
+    return int(cell) if number[1].isdigit() and not number[3] else float(cell.replace(",", "."))
+
+
+def _rows(path: Path) -> Iterator[tuple[int, dict[str, Cell]]]:
+    """The filled cells of each row by column, with the number that a spreadsheet shows."""
+    if path.suffix.lower() in (".xls", ".ods"):
+        raise BadInput(f"{path}: save it as xlsx or CSV.")
+    grid = _sheet(path) if path.suffix.lower() in (".xlsx", ".xlsm") else _csv(path)
+    if len(grid) > MAX_ROWS:
+        raise BadInput(f"{path}: has over {MAX_ROWS} rows; use one agent per plant unit.")
+    filled = [
+        (number, cells)
+        for number, row in enumerate(grid, 1)
+        if (
+            cells := {
+                i: c.strip() if isinstance(c, str) else c
+                for i, c in enumerate(row)
+                if str(c).strip()
+            }
+        )
+        and not str(cells.get(0)).startswith("#")
+    ]
+    if not filled:
+        raise BadInput(f"{path}: is empty. Its first row should name the columns kind, name, node.")
+    (top, titles), *body = filled
+    columns = {i: re.sub(r"[\s-]+", "_", str(title).lower()) for i, title in titles.items()}
+    for column in columns.values():
+        if column not in _COLUMNS:
+            remedy = suggestion(column, dict.fromkeys(_COLUMNS))
+            raise BadInput(f"{path}: row {top}: unknown column {column!r}: {remedy}")
+        if list(columns.values()).count(column) > 1:
+            raise BadInput(f"{path}: row {top}: the column {column!r} appears twice; remove one.")
+    if absent := [column for column in _REQUIRED if column not in columns.values()]:
+        raise BadInput(f"{path}: row {top}: there is no column {absent[0]!r}; add it.")
+    for number, cells in body:
+        if stray := cells.keys() - columns.keys():
+            raise BadInput(
+                f"{path}: row {number}: column {min(stray) + 1} has a value and no name. "
+                "Name it, or put quotes around a cell that holds the separator."
+            )
+        yield number, {columns[i]: cell for i, cell in cells.items()}
+
+
+def _csv(path: Path) -> Sequence[Sequence[Cell]]:
+    lines = read_text(path).splitlines(keepends=True)
+    if lines and re.fullmatch(r"sep=.\n", lines[0]):  # Excel's hint
+        lines[0] = "\n"
+    header = next((line for line in lines if line.strip() and not line.startswith("#")), "")
+    separator = max(",;\t|", key=header.count)
+    reader = csv.reader(
+        io.StringIO("".join(lines)), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    try:
+        grid = list(islice(reader, MAX_ROWS + 1))
+    except csv.Error as error:
+        raise BadInput(f"{path}: line {reader.line_num}: {error}. Check its quotes.") from error
+    cells = [(number, cell.strip()) for number, row in enumerate(grid, 1) for cell in row]
+    if any("," in cell and _NUMBER.fullmatch(cell) for _, cell in cells):
+        for number, cell in cells:
+            if re.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}", cell):
+                raise BadInput(
+                    f"{path}: row {number}: beside decimal commas, {cell!r} may mean thousands. "
+                    "Write it without the point."
+                )
+    return grid
+
+
+def _sheet(path: Path) -> Sequence[Sequence[Cell]]:
+    """The first one that is not hidden."""
+    import openpyxl  # an agent without a workbook is spared the memory
+
+    def read(data_only: bool) -> list[tuple[Any, ...]]:
+        with closing(openpyxl.load_workbook(path, read_only=True, data_only=data_only)) as book:
+            sheet = next(sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
+            sheet.reset_dimensions()  # some writers state a wrong size, which would cut rows off
+            return list(
+                islice(sheet.iter_rows(max_col=MAX_COLUMNS, values_only=True), MAX_ROWS + 1)
+            )
+
+    try:
+        with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
+            if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise ValueError("it is too large for a tag list")
+            values, formulas = read(data_only=True), read(data_only=False)
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
+    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own kinds
+        raise BadInput(f"{path}: not a readable xlsx workbook ({error}). Save it again.") from error
+    for number, (row, written) in enumerate(zip(values, formulas, strict=True), 1):
+        if any(a is None and b is not None for a, b in zip(row, written, strict=True)):
+            raise BadInput(
+                f"{path}: row {number}: a formula has no result. Open the workbook and save it, "
+                "or replace its formulas by their values."
+            )
+    return [
+        [c if isinstance(c, Cell) else "" if c is None else str(c) for c in row] for row in values
+    ]
