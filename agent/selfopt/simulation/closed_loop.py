@@ -73,7 +73,7 @@ class InProcessAgent:
 
     def __init__(self, setup: Setup, dcs: Dcs, journal: Journal | None = None) -> None:
         self.setup, self._dcs, self._journal = setup, dcs, journal
-        self._tags = {node: node.rpartition(";")[2].removeprefix("s=") for node in setup.reads}
+        self._tags = {node: tag_name(node) for node in setup.reads}
         nodes = {node: _describe(dcs, tag) for node, tag in self._tags.items()}
         if faults := describe_faults(setup.file, node_faults(setup.file, nodes)):
             raise BadInput("\n".join(f"{setup.path}: {fault}" for fault in faults))
@@ -122,6 +122,11 @@ class InProcessAgent:
         self._journal = None  # no agent file gives what follows, so it could not be replayed
         self.setup = at_rest(self.setup, self._state)
         self._state, self._solved = self.setup.controller.adopt(self._state), None
+
+
+def tag_name(node: str) -> str:
+    """The simulated DCS's name for a node of the agent file."""
+    return node.rpartition(";")[2].removeprefix("s=")
 
 
 def _describe(dcs: Dcs, name: str) -> NodeInfo:

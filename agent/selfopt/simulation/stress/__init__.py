@@ -1,0 +1,1 @@
+"""The agent beside fixed setpoints, under upsets and sensor faults."""
