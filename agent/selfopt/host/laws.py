@@ -113,6 +113,7 @@ def _isope(strategy: LawSettings, design: Design | None, folder: Path) -> Built:
         max_rates={name: tag.max_rate for name, tag in strategy.setpoints.items()},
         measurements=tuple(strategy.measurements),
         model=model,
+        guards=strategy.guards,
     )
     return law, ()
 

@@ -30,13 +30,13 @@ def from_window(
     rows = int(series.good.sum())
     if rows < timing.least or not enough(series.good[-timing.average :].sum(), timing.average):
         return None
-    smoothing = Smoothing(settings.low_pass / settings.sample, 2 * timing.average, timing.average)
+    smoothing = Smoothing(settings.low_pass / timing.sample, 2 * timing.average, timing.average)
     found: tuple[Gain, Level] | None
     if settings.estimator == "laguerre":
         assert settings.time_constant
         # A window that is partly full gets as much drift for its length as a full one.
         order = round(settings.drift_order * rows / timing.window)
-        time_constant = settings.time_constant / settings.sample
+        time_constant = settings.time_constant / timing.sample
         found = fit_laguerre(series, time_constant, settings.filters, order, smoothing)
     else:
         nc = settings.nc if settings.estimator == "armax" else 0

@@ -1,5 +1,7 @@
 """ISOPE as a control law: what happens in every cycle. The iteration itself is in update.py."""
 
+import hashlib
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +10,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from selfopt.control.law import Event, Job, Past, Proposal, Situation, no_value
+from selfopt.control.laws.isope.derive import as_written, derive
 from selfopt.control.laws.isope.excitation import Prbs
+from selfopt.control.laws.isope.explore import Explore
+from selfopt.control.laws.isope.fences import Fenced, Fences
 from selfopt.control.laws.isope.objective import Array, state_objective
 from selfopt.control.laws.isope.search import Search
 from selfopt.control.laws.isope.settings import IsopeSettings
@@ -16,8 +21,16 @@ from selfopt.control.laws.isope.steady import STILL, SteadyState, steady_state
 from selfopt.control.laws.isope.timing import plan_timing
 from selfopt.control.laws.isope.update import Update
 from selfopt.control.laws.isope.window import Sampler, Vector, Window
+from selfopt.control.settings import GuardSettings
 from selfopt.files.quantities import format_duration
 from selfopt.models.source import Model
+
+_ANYWHERE = (-math.inf, math.inf)
+# A search that is resumed after a restart must agree in these keys.
+_WHAT_IS_SOUGHT = {
+    *("cost", "constraints", "estimator", "modifier", "sample"),
+    *("model", "model_inputs", "parameters", "match"),
+}
 
 
 class Memory(NamedTuple):
@@ -33,6 +46,9 @@ class Memory(NamedTuple):
     failure: str = ""
     # When the last steady state was seen, or the agent began to wait for one.
     steady_at: float | None = None
+    fenced: Fenced = Fenced()
+    # A guard that has fired since the last update was asked for.
+    fired: tuple[str, ...] = ()
 
 
 class Isope:
@@ -47,12 +63,25 @@ class Isope:
         max_rates: Mapping[str, float],
         measurements: Sequence[str],
         model: Model | None,
+        guards: Mapping[str, GuardSettings] | None = None,
     ) -> None:
-        self._settings = settings
-        self._objective = objective = state_objective(settings, loops, measurements, model)
-        self._timing = timing = plan_timing(objective, period, max_rates)
-        self._sampler = Sampler(settings.sample, period, timing.capacity)
-        self._prbs = Prbs(len(loops), timing.hold, settings.window, settings.seed)
+        objective = state_objective(settings, loops, measurements, model)
+        derived = derive(objective, period, max_rates)
+        # The keys that were derived, as a file would spell them.
+        self.chosen = as_written(derived)
+        self._objective = objective = objective.with_keys(derived)
+        self._settings = settings = objective.settings
+        self._timing = timing = plan_timing(objective, period, max_rates, derived)
+        self._sampler = Sampler(timing.sample, period, timing.capacity)
+        self._explores = settings.estimator == "surface"
+        # A surface is first fitted early, so its sequence must tell the setpoints apart early.
+        repeat = timing.least * timing.sample if self._explores else timing.span
+        self._prbs = Prbs(len(loops), timing.hold, repeat, settings.seed)
+        self._fences = Fences(
+            guards or {}, loops, max_rates, timing.settling, settings.settling_time is not None
+        )
+        sought = settings.model_dump_json(include=_WHAT_IS_SOUGHT) + repr(list(loops.items()))
+        self._signature = hashlib.sha256(sought.encode()).hexdigest()[:12]
         self._ranges = [(name, low, high - low) for name, (low, high) in loops.items()]
         self._amplitude: list[float] = objective.amplitude.tolist()
 
@@ -67,26 +96,41 @@ class Isope:
 
     @property
     def recall_seconds(self) -> float:
-        return (self._timing.capacity + 1) * self._settings.sample
+        return (self._timing.capacity + 1) * self._timing.sample
 
     def start(self, past: Iterable[Past]) -> Memory:
-        memory = Memory()
+        memory, answer, before = Memory(), None, None
         for cycle in past:
+            answer = cycle.solved if cycle.solved and "search" in cycle.solved else answer
+            elapsed, before = 0.0 if before is None else cycle.time - before, cycle.time
+            memory = memory._replace(
+                fenced=self._fences.watch(memory.fenced, cycle.values, elapsed)
+            )
             if all(name in cycle.setpoints for name in self.inputs):
                 x = self._scaled(cycle.setpoints)
                 memory = self._record(memory, cycle.time, x, cycle.values, cycle.acting)
+        search = _read(answer, []) if answer else None
+        # The other estimators find all that they need to go on with a search in the window.
+        if search and search.signature == self._signature and (search.rest or self._explores):
+            floors, ceilings = search.fences
+            fenced = memory.fenced._replace(floors=floors, ceilings=ceilings)
+            return memory._replace(search=search, fenced=fenced, acted=True)
         return memory
 
     def resting(self, memory: Memory) -> dict[str, float]:
         """The best setpoints so far, without excitation. Empty before the first cycle."""
-        return self._unscaled(memory.search.centre) if memory.search else {}
+        best = self._unscaled(memory.search.centre) if memory.search else {}
+        return {name: _clip(u, *memory.fenced.narrow(name, _ANYWHERE)) for name, u in best.items()}
 
     def propose(self, memory: Memory, now: Situation) -> tuple[Memory, Proposal]:
         x = self._scaled(now.setpoints)
         events: list[Event] = []
         memory = self._follow(memory, now, x)
+        memory = self._keep_clear(memory, now, events)
         points = memory.points
-        memory = self._record(memory, now.time, x, now.values, now.acting)
+        # While a guard has the setpoints, they follow the plant, and not the plant them.
+        usable = now.acting and (self._explores or not memory.fenced.fired)
+        memory = self._record(memory, now.time, x, now.values, usable)
         memory = self._receive(memory, now, events)
         missing = [name for name in self.needs if name not in now.values]
         job = None
@@ -98,9 +142,9 @@ class Isope:
         assert search
         still, lacking = missing or memory.failure, f"no good value of {', '.join(missing)}"
         return memory._replace(acted=now.acting), Proposal(
-            targets={} if still else self._targets(search, now),
+            targets=self._targets(memory, now, bool(still)),
             hold=no_value(missing).reworded(lacking) if missing else None,
-            cause=memory.failure or _phase(search),
+            cause=memory.failure or self._phase(search, memory.fenced),
             alarm=bool(memory.failure),
             figures=self._figures(search, 0.0 if still else self._strength(search, now.time)),
             events=tuple(events),
@@ -114,8 +158,8 @@ class Isope:
             # A window from the journal means that the search has been past the model's optimum.
             fresh = all(sample.y is None for sample in memory.window.samples)
             approaching = fresh and self._settings.start == "model"
-            search = Search.starting_at(self._objective, x, approaching)
-            return Memory(memory.window, memory.points, search)
+            search = Search.starting_at(self._objective, x, approaching, self._timing.first_swing)
+            return Memory(memory.window, memory.points, search, fenced=memory.fenced)
         if memory.acted and now.acting and now.continuous:
             return memory
         memory = memory._replace(waiting=False, steady_at=None)
@@ -126,6 +170,19 @@ class Isope:
             moved &= self._astray(search, x) != 0
         centre, pivot = np.where(moved, x, search.centre), np.where(moved, x, search.pivot)
         return memory._replace(search=search.but(centre=centre, pivot=pivot, visits=()))
+
+    def _keep_clear(self, memory: Memory, now: Situation, events: list[Event]) -> Memory:
+        assert memory.search
+        # A journal from before there were fences has no signature, and replays without them.
+        if not (self._fences.guards and (self._fences.from_the_start or memory.search.signature)):
+            return memory
+        fenced = self._fences.watch(memory.fenced, now.values, now.elapsed)
+        fenced = self._fences.move(fenced, now.values, now.setpoints, now.elapsed)
+        fresh = (fenced.floors | fenced.ceilings).keys()
+        for name in sorted(fresh - (memory.fenced.floors | memory.fenced.ceilings).keys()):
+            text = f"holding {name} back, to keep clear of guard {', '.join(fenced.near)}"
+            events.append(Event("isope", text))
+        return memory._replace(fenced=fenced, fired=memory.fired or fenced.fired)
 
     def _record(
         self, memory: Memory, time: float, x: Vector, values: Mapping[str, float], acting: bool
@@ -174,9 +231,9 @@ class Isope:
         if not self._settings.waits_for_steady_state:
             return memory
         if not steady and memory.steady_at is not None:
-            if time - memory.steady_at < self._settings.window:
+            if time - memory.steady_at < self._timing.span:
                 return memory
-            text = f"no steady state for {format_duration(self._settings.window)}; still waiting"
+            text = f"no steady state for {format_duration(self._timing.span)}; still waiting"
             events.append(Event("isope", text, alarm=True))
         return memory._replace(steady_at=time)
 
@@ -198,11 +255,10 @@ class Isope:
 
         # A setpoint that has not followed must not let the search run ahead of the plant.
         lag = self._astray(search, x)
-        room, limits = (
-            tuple(self._scaled({name: ends[name][side] for name in self.inputs}) for side in (0, 1))
-            for ends in (now.room, now.limits)
-        )
-        update = Update(
+        fenced = memory.fenced
+        room = self._scaled_ends(now.room, fenced)
+        limits = self._scaled_ends(now.limits, Fenced() if self._explores else fenced)
+        update = (Explore if self._explores else Update)(
             self._objective,
             self._timing,
             now.time,
@@ -210,29 +266,41 @@ class Isope:
             memory.points,
             low=np.array(room[0]),
             high=np.array(room[1]),
-            limits=(limits[0], limits[1]),
+            limits=limits,
+            fired=memory.fired,
         )
-        job = partial(
-            update.answer, search.but(centre=lag + search.centre, pivot=lag + search.pivot)
+        search = search.but(
+            centre=lag + search.centre,
+            pivot=lag + search.pivot,
+            signature=self._signature,
+            fences=(fenced.floors, fenced.ceilings),
         )
-        return memory._replace(asked=now.time, waiting=True), job
+        return memory._replace(asked=now.time, waiting=True, fired=()), partial(
+            update.answer, search
+        )
 
-    def _targets(self, search: Search, now: Situation) -> dict[str, float]:
+    def _targets(self, memory: Memory, now: Situation, still: bool) -> dict[str, float]:
+        search, fenced = memory.search, memory.fenced
+        assert search
+        if still:
+            kept = {n: _clip(u, *fenced.narrow(n, now.room[n])) for n, u in now.setpoints.items()}
+            return {n: kept[n] for n in fenced.floors | fenced.ceilings}
         steady = self._settings.waits_for_steady_state
         wanted = search.visits[0] if search.visits else search.centre
         strength = 0.0 if steady else self._strength(search, now.time)
         signs = self._prbs.signs(now.time)
         targets = {}
         for i, (name, origin, span) in enumerate(self._ranges):
-            low, high = now.room[name]
+            low, high = fenced.narrow(name, now.room[name])
             target = origin + span * wanted[i]
             if strength:
                 # At a limit the swing is moved inside, where clipping would have halved it.
-                swing = min(span * search.excitation * self._amplitude[i], (high - low) / 2)
+                share = search.excitation * (search.swing[i] if search.swing else 1.0)
+                swing = min(span * share * self._amplitude[i], (high - low) / 2)
                 pivot = min(max(origin + span * search.pivot[i], low + swing), high - swing)
                 target += strength * (pivot + swing * signs[i] - target)
             present, most = now.setpoints[name], now.max_move[name]
-            targets[name] = min(max(min(max(target, low), high), present - most), present + most)
+            targets[name] = _clip(_clip(target, low, high), present - most, present + most)
         return targets
 
     def _strength(self, search: Search, time: float) -> float:
@@ -241,16 +309,19 @@ class Isope:
             return 0.0
         if search.rest is None:
             return 1.0
-        if self._settings.waits_for_steady_state:
+        if self._settings.waits_for_steady_state or self._explores:
             return 0.0
-        fade = self._timing.settle * self._settings.sample
+        fade = self._timing.settle * self._timing.sample
         return min(max(1 - (time - search.rest.time) / fade, 0.0), 1.0)
 
     def _figures(self, search: Search, strength: float) -> dict[str, dict[str, float]]:
         figures = {
-            "excitation": {"": strength * search.excitation},
-            "converged": {"": float(bool(search.rest))},
+            "excitation": {"": strength * search.excitation * max(search.swing, default=1.0)},
+            "converged": {"": float(self._converged(search))},
+            "upset": {"": float(search.upset is not None)},
         }
+        if search.search_cost is not None:
+            figures["search_cost"] = {"": search.search_cost}
         if search.cost is not None:
             figures["cost"] = {"": search.cost}
         if search.gradient:
@@ -258,6 +329,22 @@ class Isope:
                 pairs = zip(self._ranges, row, strict=True)
                 figures[key] = {name: slope / span for (name, _, span), slope in pairs}
         return figures
+
+    def _converged(self, search: Search) -> bool:
+        return bool(search.rest and (search.rest.measured or not self._explores))
+
+    def _phase(self, search: Search, fenced: Fenced) -> str:
+        if fenced.near:
+            return f"keeping clear of guard {fenced.near[0]}"
+        if search.violated and search.gradient:
+            return f"returning {search.violated[0]} to its limit"
+        if search.upset is not None:
+            return "waiting for an upset to pass"
+        if search.rest:
+            return "converged" if self._converged(search) else "measuring the settled cost"
+        if search.approaching:
+            return "moving to the model's optimum"
+        return "stepping down the gradient" if search.informed else "learning the gradient"
 
     def _astray(self, search: Search, x: Vector) -> Array:
         """How far the setpoints are from anywhere that a step and the excitation could put them."""
@@ -267,6 +354,13 @@ class Isope:
 
     def _scaled(self, setpoints: Mapping[str, float]) -> Vector:
         return tuple((setpoints[name] - low) / span for name, low, span in self._ranges)
+
+    def _scaled_ends(
+        self, ends: Mapping[str, tuple[float, float]], fenced: Fenced
+    ) -> tuple[Vector, Vector]:
+        low, high = zip(*(fenced.narrow(name, ends[name]) for name in self.inputs), strict=True)
+        lows, highs = (dict(zip(self.inputs, side, strict=True)) for side in (low, high))
+        return self._scaled(lows), self._scaled(highs)
 
     def _unscaled(self, x: Vector) -> dict[str, float]:
         pairs = zip(self._ranges, x, strict=True)
@@ -284,11 +378,5 @@ def _read(answer: Mapping[str, Any], events: list[Event]) -> Search | None:
     return search
 
 
-def _phase(search: Search) -> str:
-    if search.violated and search.gradient:
-        return f"returning {search.violated[0]} to its limit"
-    if search.rest:
-        return "converged"
-    if search.approaching:
-        return "moving to the model's optimum"
-    return "stepping down the gradient" if search.informed else "learning the gradient"
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

@@ -7,8 +7,8 @@ constraints, each written as g ≤ 0.
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +52,16 @@ class Objective:
     cost: Expression
     limits: tuple[Bound, ...]
     model: Model | None
+
+    @property
+    def all_measured(self) -> bool:
+        """Whether the cost and constraints can be had from the plant alone."""
+        plain = self.settings.modifier == "slopes" and not self.settings.parameters
+        return plain and self.outputs == self.measured
+
+    def with_keys(self, chosen: Mapping[str, object]) -> "Objective":
+        settings = self.settings.model_copy(update=chosen)
+        return replace(self, settings=settings, **_sizes(settings, self.inputs))
 
     def signals(self, x: Array, y: Array) -> Array:
         """The cost and constraints. If x and y have a row per point, so has the answer."""
@@ -169,21 +179,27 @@ def state_objective(
         )
     outputs = measured + [name for name in used if name not in measured and name not in loops]
     low, high = np.array(list(loops.values()), dtype=float).T
-    amplitude = _per_setpoint("excitation", settings.excitation, loops)
     return Objective(
         settings=settings,
         inputs=tuple(loops),
         low=low,
         span=high - low,
-        amplitude=amplitude * (settings.modifier != "none"),
-        step=_per_setpoint("step", settings.step, loops),
         measured=tuple(measured),
         outputs=tuple(outputs),
         modelled=frozenset(modelled) - set(disturbances),
         cost=cost,
         limits=tuple(limits),
         model=model,
+        **_sizes(settings, loops),
     )
+
+
+def _sizes(settings: IsopeSettings, loops: Collection[str]) -> dict[str, Any]:
+    amplitude = _per_setpoint("excitation", settings.excitation, loops)
+    return {
+        "amplitude": amplitude * (settings.modifier != "none"),
+        "step": _per_setpoint("step", settings.step, loops),
+    }
 
 
 def _require_known(key: str, names: Collection[str], known: Collection[str], what: str) -> None:

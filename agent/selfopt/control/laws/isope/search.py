@@ -16,6 +16,15 @@ SMALLEST_TRUST = 1 / 64
 class Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
 
+    @classmethod
+    def of(cls, **fields: object) -> Self:
+        """Arrays become tuples."""
+        plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in fields.items()}
+        return cls.model_validate(plain)
+
+    def but(self, **changes: object) -> Self:
+        return self.of(**dict(self) | changes)
+
 
 class Trust(Frozen):
     """The share of `step` that each setpoint may take.
@@ -57,6 +66,29 @@ class Rest(Frozen):
     variance: float
     # Whether the cost is a measurement at rest, or still the prediction.
     measured: bool = False
+    # The limits within the fences.
+    room: tuple[Vector, Vector] | None = None
+
+
+class Learnt(Frozen):
+    """The response surface near `at`, with a row for the cost and for each constraint."""
+
+    at: Vector
+    slopes: tuple[Vector, ...]
+    curvature: tuple[tuple[Vector, ...], ...]
+    # The noise in a mean over half a settling time.
+    usual: Vector
+    # The cost when the first search began, and the least gain worth searching for.
+    first_cost: float
+    tolerance: float
+
+
+class Ledger(Frozen):
+    """What a search has cost: its samples, the last of them by number, and their summed cost."""
+
+    last: int
+    samples: int = 0
+    total: float = 0.0
 
 
 class Search(Frozen):
@@ -93,19 +125,31 @@ class Search(Frozen):
     largest_cost: float = 0.0
     rest: Rest | None = None
 
+    # Stands for the cost, constraints and setpoints. A restart resumes only the same search.
+    signature: str = ""
+    # The floors and ceilings that keep clear of the guards, in the setpoints' own units.
+    fences: tuple[dict[str, float], dict[str, float]] = ({}, {})
+    ledger: Ledger | None = None
+    # Once the settled cost is known: how far above it the search ran, summed over hours.
+    search_cost: float | None = None
+
+    # The surface estimator's own: each setpoint's share of its excitation, the updates without
+    # any, when an upset began, what is known now, and what was known when this search began.
+    swing: Vector = ()
+    quiet: int = 0
+    upset: float | None = None
+    learnt: Learnt | None = None
+    prior: Learnt | None = None
+
     @classmethod
-    def starting_at(cls, objective: Objective, x: Vector, approaching: bool) -> Self:
+    def starting_at(cls, objective: Objective, x: Vector, approaching: bool, swing: float) -> Self:
         return cls(
             centre=x,
             pivot=x,
             approaching=approaching,
             anchor=x,
+            swing=(swing,) * len(x),
             trust=Trust.whole(len(x)),
             sigma=(0.0,) * len(objective.limits),
             parameters=tuple(given.start for given in objective.settings.parameters.values()),
         )
-
-    def but(self, **changes: object) -> "Search":
-        """A copy with some fields changed. Arrays become tuples."""
-        plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in changes.items()}
-        return Search.model_validate(dict(self) | plain)

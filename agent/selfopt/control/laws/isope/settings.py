@@ -13,6 +13,7 @@ from pydantic import (
 from selfopt.files.quantities import Duration, DurationOrZero, Interval, Number, Positive
 from selfopt.files.schema import Section
 
+Estimator = Literal["surface", "laguerre", "arx", "armax", "finite-differences", "broyden"]
 STEADY_ESTIMATORS = ("finite-differences", "broyden")
 
 
@@ -74,6 +75,8 @@ class IsopeSettings(Section):
     """Each key is described in docs/isope.md. Durations are held in seconds."""
 
     cost: str
+    # With it, the keys that are left out are derived.
+    settling_time: Duration | None = None
     constraints: dict[str, Constraint] = Field(default_factory=dict)
 
     model: str | None = None
@@ -92,9 +95,9 @@ class IsopeSettings(Section):
     drift: Positive | None = None
     solve_timeout: Duration | None = None
 
-    estimator: Literal["laguerre", "arx", "armax", "finite-differences", "broyden"] = "laguerre"
-    sample: Duration
-    window: Duration
+    estimator: Estimator = "laguerre"
+    sample: Duration | None = None
+    window: Duration | None = None
     excitation: ShareOfRange = 0.03
 
     # For the estimators that fit a dynamic model.

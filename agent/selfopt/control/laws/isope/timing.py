@@ -1,8 +1,8 @@
 """The settings' durations as counts of samples, and the refusal of those that cannot work."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 from selfopt.control.laws.isope.objective import Objective
 from selfopt.control.laws.isope.settings import IsopeSettings
@@ -15,9 +15,13 @@ ROWS_PER_PARAMETER = 2
 MIN_AVERAGE = 4
 # Time constants, for each Laguerre filter, until it has forgotten how it started.
 LEAD_IN = 3
+# The surface is first fitted after a hold for each setpoint, and so many more.
+SPARE_HOLDS = 4
+FIRST_SWING = 0.5
 
 _DYNAMIC_KEYS = {"update", "hold", "seed", "low_pass"}
 _OWN_KEYS = {
+    "surface": _DYNAMIC_KEYS - {"low_pass"},
     "laguerre": _DYNAMIC_KEYS | {"time_constant", "filters", "drift_order"},
     "arx": _DYNAMIC_KEYS | {"na", "nb"},
     "armax": _DYNAMIC_KEYS | {"na", "nb", "nc"},
@@ -28,10 +32,14 @@ _OWN_KEYS = {
 
 @dataclass(frozen=True, slots=True)
 class Timing:
-    # In seconds: between updates, of one bit of the excitation, and until a solve is late.
+    # In seconds: of a sample, between updates, of one bit of the excitation, until a solve is late,
+    # of the window, and for the plant to settle.
+    sample: float
     update: float
     hold: float
     timeout: float
+    span: float
+    settling: float
     # In samples: all that is kept, the part that is fitted, and the least that gives an estimate.
     capacity: int
     window: int
@@ -41,14 +49,18 @@ class Timing:
     average: int
     # Updates over which progress is judged.
     patience: int
+    # The share of the excitation that a search starts with. Below 1, it is adapted.
+    first_swing: float = 1.0
 
 
-def plan_timing(objective: Objective, period: float, max_rates: Mapping[str, float]) -> Timing:
+def plan_timing(
+    objective: Objective, period: float, max_rates: Mapping[str, float], derived: Collection[str]
+) -> Timing:
     settings = objective.settings
     for key in sorted(set().union(*_OWN_KEYS.values()) - _OWN_KEYS[settings.estimator]):
         if key in settings.model_fields_set:
             raise BadInput(f'isope.{key}: the "{settings.estimator}" estimator does not use it')
-    if settings.sample < period * (1 - 1e-9):
+    if _required(settings, "sample") < period * (1 - 1e-9):
         raise BadInput(f"isope.sample: must be at least the period, {format_duration(period)}")
     for name, amplitude in zip(objective.inputs, objective.amplitude, strict=True):
         if amplitude > 0.5:
@@ -60,6 +72,8 @@ def plan_timing(objective: Objective, period: float, max_rates: Mapping[str, flo
         timing = _steady_timing(objective, period)
     else:
         timing = _dynamic_timing(objective, period)
+        if settings.estimator == "surface":
+            timing = _surface_timing(objective, timing, "excitation" in derived)
         _check_rates(objective, timing.hold, max_rates)
     if timing.capacity > MAX_SAMPLES:
         raise BadInput(
@@ -72,22 +86,26 @@ def plan_timing(objective: Objective, period: float, max_rates: Mapping[str, flo
 
 def _steady_timing(objective: Objective, period: float) -> Timing:
     settings = objective.settings
+    sample, span = _required(settings, "sample"), _required(settings, "window")
     settle = _samples(settings, _required(settings, "settle"))
-    average = _samples(settings, settings.average or max(settle / 2, 8) * settings.sample)
+    average = _samples(settings, settings.average or max(settle / 2, 8) * sample)
     if average < MIN_AVERAGE:
         raise BadInput(
             f"isope.average: a steady state cannot be told from fewer than {MIN_AVERAGE} samples; "
-            f"give at least {format_duration(MIN_AVERAGE * settings.sample)}"
+            f"give at least {format_duration(MIN_AVERAGE * sample)}"
         )
     least = (len(objective.inputs) + 1) * (settle + average)
-    window = _samples(settings, settings.window)
+    window = _samples(settings, span)
     if window < least:
         raise BadInput(
             f"isope.window: must hold the {len(objective.inputs) + 1} steady states of one "
-            f"gradient; give at least {format_duration(least * settings.sample)}"
+            f"gradient; give at least {format_duration(least * sample)}"
         )
-    update = (settle + average) * settings.sample
+    update = (settle + average) * sample
     return Timing(
+        sample=sample,
+        span=span,
+        settling=settings.settling_time or settle * sample,
         update=update,
         hold=update,
         timeout=settings.solve_timeout or max(update, 3 * period),
@@ -102,12 +120,15 @@ def _steady_timing(objective: Objective, period: float) -> Timing:
 
 def _dynamic_timing(objective: Objective, period: float) -> Timing:
     settings = objective.settings
+    sample, span = _required(settings, "sample"), _required(settings, "window")
     inputs, outputs = len(objective.inputs), len(objective.measured)
     update, hold = _required(settings, "update"), _required(settings, "hold")
     for key, seconds in (("update", update), ("hold", hold)):
-        if seconds < settings.sample * (1 - 1e-9):
+        if seconds < sample * (1 - 1e-9):
             raise BadInput(f"isope.{key}: must be at least isope.sample")
-    if settings.estimator == "laguerre":
+    if settings.estimator == "surface":
+        parameters, lead_in = 3 * inputs + 1, 0
+    elif settings.estimator == "laguerre":
         parameters = inputs * (1 + settings.filters) + settings.drift_order + 1
         memory = _required(settings, "time_constant") * (settings.filters + 1)
         lead_in = _samples(settings, LEAD_IN * memory)
@@ -115,21 +136,24 @@ def _dynamic_timing(objective: Objective, period: float) -> Timing:
         nc = settings.nc if settings.estimator == "armax" else 0
         parameters = outputs * (settings.na + nc) + inputs * settings.nb + 1
         lead_in = 0
-    window = _samples(settings, settings.window)
+    window = _samples(settings, span)
     if window < (rows := ROWS_PER_PARAMETER * parameters):
         raise BadInput(
             f"isope.window: {window} samples are too few to fit {parameters} parameters; "
-            f"give at least {format_duration(rows * settings.sample)}"
+            f"give at least {format_duration(rows * sample)}"
         )
-    if settings.window < (shortest := 2 * (inputs + 1) * hold):
+    if span < (shortest := 2 * (inputs + 1) * hold):
         raise BadInput(
             f"isope.window: too short to tell {inputs} setpoint(s) apart; give at least "
             f"{format_duration(shortest)}, or shorten isope.hold"
         )
-    if update > settings.window:
+    if update > span:
         raise BadInput("isope.update: must be at most isope.window")
     average = max(_samples(settings, hold), MIN_AVERAGE)
     return Timing(
+        sample=sample,
+        span=span,
+        settling=settings.settling_time or hold,
         update=update,
         hold=hold,
         timeout=settings.solve_timeout or max(update, 3 * period),
@@ -138,7 +162,29 @@ def _dynamic_timing(objective: Objective, period: float) -> Timing:
         least=max(rows, window // 2),
         settle=max(window // 4, average),
         average=average,
-        patience=max(3, round(settings.window / update)),
+        patience=max(3, round(span / update)),
+    )
+
+
+def _surface_timing(objective: Objective, timing: Timing, adaptive: bool) -> Timing:
+    settings = objective.settings
+    if not objective.all_measured:
+        raise BadInput(
+            'isope.estimator: "surface" needs a cost and constraints that are all measured, no '
+            'parameters, and the modifier "slopes"; leave this key out, or choose "laguerre"'
+        )
+    settle = max(round(_required(settings, "settling_time") / timing.sample), MIN_AVERAGE)
+    # If the rate limits are slower than the plant, they set the pace.
+    settle = max(settle, round(timing.hold / timing.sample))
+    least = _samples(settings, (len(objective.inputs) + SPARE_HOLDS) * timing.hold)
+    return replace(
+        timing,
+        settling=settle * timing.sample,
+        capacity=timing.window + LEAD_IN * settle,
+        least=min(max(least, 3 * settle), timing.window),
+        settle=settle,
+        average=settle,
+        first_swing=FIRST_SWING if adaptive else 1.0,
     )
 
 
@@ -159,4 +205,4 @@ def _required(settings: IsopeSettings, key: str) -> float:
 
 
 def _samples(settings: IsopeSettings, seconds: float) -> int:
-    return math.ceil(min(seconds / settings.sample, 10 * MAX_SAMPLES) - 1e-9)
+    return math.ceil(min(seconds / _required(settings, "sample"), 10 * MAX_SAMPLES) - 1e-9)

@@ -12,12 +12,14 @@ from selfopt.control.laws.isope.adapt import Corrected, match_model
 from selfopt.control.laws.isope.estimate import Level
 from selfopt.control.laws.isope.first_guess import model_optimum
 from selfopt.control.laws.isope.identify import Identified, from_points, from_window, plain_level
+from selfopt.control.laws.isope.margins import Margins
 from selfopt.control.laws.isope.modified import Modified
 from selfopt.control.laws.isope.objective import Array, Objective
-from selfopt.control.laws.isope.search import Rest, Search, Trust
+from selfopt.control.laws.isope.search import Ledger, Rest, Search, Trust
 from selfopt.control.laws.isope.steady import STILL, SteadyState, dual_point, probes
 from selfopt.control.laws.isope.timing import Timing
 from selfopt.control.laws.isope.window import Average, Series, Vector, as_series
+from selfopt.files.quantities import format_duration
 
 # Of the largest cost seen, and of the tolerance.
 DEFAULT_TOLERANCE = 1e-3
@@ -42,6 +44,8 @@ class Update:
     low: Array
     high: Array
     limits: tuple[Vector, Vector]
+    # The guards that are past their thresholds.
+    fired: tuple[str, ...] = ()
     events: list[Event] = field(default_factory=list)
 
     @property
@@ -50,21 +54,41 @@ class Update:
 
     def answer(self, search: Search) -> dict[str, Any]:
         self.events.clear()
-        search = search.but(centre=np.clip(search.centre, self.low, self.high))
+        search = self._confine(search)
         first = max(search.first_usable, self.samples[-1].number - self.timing.window + 1)
         series = as_series(self.samples, len(self.objective.measured), first)
-        if search.approaching:
-            search = self._approach(search, series)
-        elif identified := None if search.rest else self._identify(search, series):
-            search = self._step(search, identified)
-        else:
-            search = self._watch(search, series)
+        search = self._count_cost(search)
+        search = (self._approach if search.approaching else self._iterate)(search, series)
         return {
             "format": 1,
             "asked": self.time,
             "search": search.model_dump(mode="json"),
             "events": [list(event) for event in self.events],
         }
+
+    def _confine(self, search: Search) -> Search:
+        return search.but(centre=np.clip(search.centre, self.low, self.high))
+
+    def _iterate(self, search: Search, series: Series) -> Search:
+        if identified := None if search.rest else self._identify(search, series):
+            return self._step(search, identified)
+        return self._watch(search, series)
+
+    def _signals(self, series: Series) -> Array:
+        """The cost and the constraints in each good sample, if all their outputs are measured."""
+        return self.objective.signals(series.X[series.good], series.Y[series.good])
+
+    def _count_cost(self, search: Search) -> Search:
+        """Add the new samples to the search's cost, until the settled cost is known."""
+        objective = self.objective
+        if objective.outputs != objective.measured or (search.rest and search.rest.measured):
+            return search
+        ledger = search.ledger or Ledger(last=self.samples[-1].number - 1)
+        if fresh := [s for s in self.samples if s.number > ledger.last and s.y is not None]:
+            X, Y = np.array([s.x for s in fresh]), np.array([s.y for s in fresh])
+            total = ledger.total + float(objective.signals(X, Y)[:, 0].sum())
+            ledger = Ledger(last=fresh[-1].number, samples=ledger.samples + len(fresh), total=total)
+        return search.but(ledger=ledger)
 
     def _identify(self, search: Search, series: Series) -> Identified | None:
         settings = self.objective.settings
@@ -165,6 +189,9 @@ class Update:
     def _come_to_rest(self, search: Search, modified: Modified, cost: float) -> Search:
         away = np.array(search.centre) - modified.plant.matched.level.x
         variance = modified.level_variance[0] + np.sum((modified.plant.errors[0] * away) ** 2)
+        return self._rest_here(search, cost, variance)
+
+    def _rest_here(self, search: Search, cost: float, variance: float) -> Search:
         rest = Rest(
             time=self.time,
             centre=search.centre,
@@ -172,9 +199,22 @@ class Update:
             free=self._free.tolist(),
             cost=cost,
             variance=variance,
+            room=(self.low.tolist(), self.high.tolist()),
         )
-        self.events.append(Event("isope", f"converged at a cost of {cost:.5g}; excitation fades"))
+        self.events.append(Event("isope", "converged; the excitation stops, to measure the cost"))
         return search.but(rest=rest, visits=())
+
+    def _announce(self, search: Search, rest: Rest, cost: float, variance: float) -> Search:
+        """The cost has been measured at rest. A prediction from an excited plant can be far off."""
+        text = f"converged at a cost of {cost:.5g} ± {2 * math.sqrt(variance):.2g}"
+        if ledger := search.ledger:
+            hours = self.timing.sample / 3600
+            excess = (ledger.total - cost * ledger.samples) * hours
+            took = format_duration(ledger.samples * self.timing.sample)
+            text += f"; in its {took} the search cost {excess:.4g} (cost × hours) more than that"
+            search = search.but(search_cost=excess, ledger=None)
+        self.events.append(Event("isope", text))
+        return search.but(cost=cost, rest=rest.but(cost=cost, variance=variance, measured=True))
 
     def _watch(self, search: Search, series: Series) -> Search:
         """Without a fresh gradient: keep the constraints, and see whether a rest should end."""
@@ -198,27 +238,29 @@ class Update:
             search = search.but(centre=modified.towards(v, *self._box(v, objective.step)))
         return self._plan_excitation(search, modified, gradient_known=False)
 
-    def _keep_resting(self, search: Search, rest: Rest, modified: Modified) -> Search:
+    def _disturbed(self, search: Search, rest: Rest) -> str:
+        """Why a rest must end, other than for its cost."""
         if np.abs(np.subtract(self.limits, rest.limits)).max() > UNCHANGED:
-            return self._wake(search, "a setpoint's limits have changed")
+            return "a setpoint's limits have changed"
         if np.abs(np.subtract(search.centre, rest.centre)).max() > UNCHANGED:
-            return self._wake(search, "a setpoint was moved")
+            return "a setpoint was moved"
         if np.any(self._free > np.array(rest.free)):
-            return self._wake(search, "a loop is free to move again")
-        if search.violated:
-            return self._wake(search, f"{search.violated[0]} is outside its limit")
+            return "a loop is free to move again"
+        return f"{search.violated[0]} is outside its limit" if search.violated else ""
+
+    def _keep_resting(self, search: Search, rest: Rest, modified: Modified) -> Search:
+        if reason := self._disturbed(search, rest):
+            return self._wake(search, reason)
         settings, timing = self.objective.settings, self.timing
         # A quarter of a window each: to fade, to settle, and to average.
-        quiet = self.time - rest.time >= 3 * timing.settle * settings.sample
+        quiet = self.time - rest.time >= 3 * timing.settle * timing.sample
         if not (quiet or settings.waits_for_steady_state):
             return search
         cost, variance = float(modified.signals[0]), float(modified.level_variance[0])
         drift = settings.drift or DEFAULT_DRIFT * self._tolerance(search)
         if abs(cost - rest.cost) > drift + DRIFT_ERRORS * math.sqrt(rest.variance + variance):
             return self._wake(search, f"the cost has drifted from {rest.cost:.5g} to {cost:.5g}")
-        if not rest.measured:  # a quiet plant gives a better reference than an excited one did
-            rest = rest.model_copy(update={"cost": cost, "variance": variance, "measured": True})
-        return search.but(rest=rest)
+        return search if rest.measured else self._announce(search, rest, cost, variance)
 
     def _wake(self, search: Search, reason: str) -> Search:
         self.events.append(Event("isope", f"searching again: {reason}"))
@@ -230,7 +272,7 @@ class Update:
             first_usable=self.samples[-1].number,
         )
 
-    def _note_violations(self, search: Search, modified: Modified) -> Search:
+    def _note_violations(self, search: Search, modified: Margins) -> Search:
         """The hard constraints that v passes by more than the noise can explain."""
         g = modified.signals[1:]
         doubt = modified.margins(modified.v)[0] - modified.back_off
@@ -244,7 +286,9 @@ class Update:
         return search.but(violated=violated)
 
     def _plan_excitation(self, search: Search, modified: Modified, gradient_known: bool) -> Search:
-        pivot, share = modified.fit_excitation(np.array(search.centre), self.low, self.high)
+        pivot, share = modified.fit_excitation(
+            np.array(search.centre), self.objective.amplitude, self.low, self.high
+        )
         settings, amplitude = self.objective.settings, share * self.objective.amplitude
         visits: list[Array] = []
         if settings.waits_for_steady_state and settings.modifier != "none":
