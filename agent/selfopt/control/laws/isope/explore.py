@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from selfopt.control.law import Event
 from selfopt.control.laws.isope.adapt import match_model
@@ -40,7 +41,7 @@ UPSET_MARGIN = 2.0
 # Of a range: a change in a constraint that a smaller move would mend is no upset.
 TRIVIAL = 0.01
 # Of the largest excitation: the least, and its growth in one update.
-LEAST_SWING, GROWTH = 0.2, 1.15
+LEAST_SWING, GROWTH = 0.2, 1.07
 MODEL_STEP = 0.02
 
 
@@ -56,7 +57,7 @@ class Explore(Update):
         if not enough(good[-timing.average :].sum(), timing.average):
             return search.but(informed=False)
         S = self._signals(series)
-        if search.learnt and (search.rest or search.upset or good.sum() < timing.least):
+        if search.learnt and (search.rest or search.upset is not None or good.sum() < timing.least):
             return self._stand(search.but(informed=False), search.learnt, series, S)
         if good.sum() < timing.least:
             return self._wait(search, series, S)
@@ -99,6 +100,7 @@ class Explore(Update):
             trust=search.trust.after((c - v) / radius, 2),
             errors=outlook.errors,
             gradient=outlook.slopes[0],
+            constraint_slopes=outlook.slopes[1:],
             cost=cost,
             learnt=learnt,
             informed=True,
@@ -114,7 +116,9 @@ class Explore(Update):
             return self._rest_here(search, cost, 0.0).but(pivot=centre)
         return self._fit_excitation(search, outlook)
 
-    def _swing(self, search: Search, outlook: Outlook, multipliers: Array, moved: Array) -> Array:
+    def _swing(
+        self, search: Search, outlook: Outlook, multipliers: Array, moved: NDArray[np.bool_]
+    ) -> Array:
         """The share of its largest excitation that each setpoint gets."""
         tolerance, centre = self._tolerance(search), np.array(search.centre)
         if search.calm >= self._updates(FRUITLESS):
@@ -164,24 +168,26 @@ class Explore(Update):
         since = self._samples_since(search.rest.time) - 2 * settle if search.rest else len(S)
         seen = at_v[-max(since, settle) :]
         lately, latest = seen[-LATELY * settle :], seen[-settle:].mean(axis=0)
-        restless = UPSET_MARGIN * self._restless(seen) * (search.upset is not None)
-        if search.rest or search.upset:
+        restless = UPSET_MARGIN * self._rises(seen) * (search.upset is not None)
+        if search.rest or search.upset is not None:
             level = np.where(restless > 0, lately.mean(axis=0), latest)
             variance = usual**2
         else:
             level, variance = lately.mean(axis=0), lately.var(axis=0)
         outlook = self._about(v, theta, level, variance, restless)
         search = self._note_violations(search, outlook)
-        if search.rest:
+        if rest := search.rest:
             if since >= 2 * settle and (cause := self._upset(search, seen, 0 * seen, usual)):
                 search = self._begin_upset(search, cause)
             else:
-                search = self._keep_still(search, search.rest, outlook, seen[:, 0], since)
+                search = self._keep_still(search, rest, outlook, seen[:, 0], since)
         if search.rest:
             return search
         search = search.but(cost=float(latest[0]))
-        if search.violated or search.upset:
-            centre = outlook.towards(v, *self._box(v, self.objective.step))
+        if search.violated or search.upset is not None:
+            centre = outlook.towards(
+                v, *self._box(v, self.objective.step * self._relieves(search, outlook))
+            )
             search = search.but(centre=centre, pivot=centre)
         if search.upset is None:
             return self._fit_excitation(search, outlook)
@@ -192,6 +198,14 @@ class Explore(Update):
             reason = "the plant is calm" if lasted < LONGEST_UPSET else "the plant stays restless"
             return self._fit_excitation(self._wake(search, reason), outlook)
         return search
+
+    def _relieves(self, search: Search, outlook: Outlook) -> NDArray[np.bool_]:
+        """The setpoints that plainly act on a constraint which is too near."""
+        near = outlook.signals[1:] + outlook.margins(outlook.v)[0] > 0
+        A = np.abs(outlook.slopes[1:])
+        strongest = A.max(axis=1, keepdims=True)
+        plain = (3 * np.array(search.errors)[1:] < A) & (0.15 * strongest < A) | (strongest == A)
+        return np.asarray(plain[near].any(axis=0))
 
     def _keep_still(
         self, search: Search, rest: Rest, outlook: Outlook, costs: Array, since: int
@@ -300,6 +314,12 @@ class Explore(Update):
         blocks = self._blocks(rows)
         white = np.median(np.diff(rows, axis=0) ** 2, axis=0) * 1.1 * len(blocks) / len(rows)
         return np.asarray(np.sqrt(np.maximum(blocks.var(axis=0) - 2 * white, 0)))
+
+    def _rises(self, signals: Array) -> Array:
+        """The same, judged by rises alone: a constraint that falls may be answering a back-off."""
+        blocks = self._blocks(signals[-LATELY * self.timing.settle :])
+        rises = np.maximum(blocks[2:] - blocks[:-2], 0)
+        return np.asarray(np.sqrt(np.sum(rises**2, axis=0) / max(len(rises), 1)))
 
     def _error(self, costs: Array, settling_times: float) -> float:
         """Of a mean over so many settling times."""

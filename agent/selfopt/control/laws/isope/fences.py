@@ -48,6 +48,10 @@ class Fenced(NamedTuple):
     fired: tuple[str, ...] = ()
     near: tuple[str, ...] = ()
 
+    @property
+    def names(self) -> list[str]:
+        return list({**self.floors, **self.ceilings})
+
     def narrow(self, name: str, room: tuple[float, float]) -> tuple[float, float]:
         low, high = room
         floor = min(max(self.floors.get(name, low), low), high)

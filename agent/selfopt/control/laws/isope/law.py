@@ -14,6 +14,7 @@ from selfopt.control.laws.isope.derive import as_written, derive
 from selfopt.control.laws.isope.excitation import Prbs
 from selfopt.control.laws.isope.explore import Explore
 from selfopt.control.laws.isope.fences import Fenced, Fences
+from selfopt.control.laws.isope.goal import towards_goal
 from selfopt.control.laws.isope.objective import Array, state_objective
 from selfopt.control.laws.isope.search import Search
 from selfopt.control.laws.isope.settings import IsopeSettings
@@ -49,6 +50,8 @@ class Memory(NamedTuple):
     fenced: Fenced = Fenced()
     # A guard that has fired since the last update was asked for.
     fired: tuple[str, ...] = ()
+    # When the setpoints were last away from the search, for a goal or on their way back from one.
+    away_at: float | None = None
 
 
 class Isope:
@@ -101,7 +104,8 @@ class Isope:
     def start(self, past: Iterable[Past]) -> Memory:
         memory, answer, before = Memory(), None, None
         for cycle in past:
-            answer = cycle.solved if cycle.solved and "search" in cycle.solved else answer
+            solved = getattr(cycle, "solved", None)
+            answer = solved if solved and "search" in solved else answer
             elapsed, before = 0.0 if before is None else cycle.time - before, cycle.time
             memory = memory._replace(
                 fenced=self._fences.watch(memory.fenced, cycle.values, elapsed)
@@ -127,14 +131,16 @@ class Isope:
         events: list[Event] = []
         memory = self._follow(memory, now, x)
         memory = self._keep_clear(memory, now, events)
+        memory = self._note_absence(memory, now, x)
+        searching = now.acting and memory.away_at is None
         points = memory.points
         # While a guard has the setpoints, they follow the plant, and not the plant them.
-        usable = now.acting and (self._explores or not memory.fenced.fired)
+        usable = searching and (self._explores or not memory.fenced.fired)
         memory = self._record(memory, now.time, x, now.values, usable)
         memory = self._receive(memory, now, events)
         missing = [name for name in self.needs if name not in now.values]
         job = None
-        if now.acting and not missing:
+        if searching and not missing:
             steady = memory.points is not points
             memory = self._note_steadiness(memory, now.time, steady, events)
             memory, job = self._advance(memory, now, x, steady)
@@ -146,7 +152,9 @@ class Isope:
             hold=no_value(missing).reworded(lacking) if missing else None,
             cause=memory.failure or self._phase(search, memory.fenced),
             alarm=bool(memory.failure),
-            figures=self._figures(search, 0.0 if still else self._strength(search, now.time)),
+            figures=self._figures(
+                search, 0.0 if still or now.goal else self._strength(search, now.time)
+            ),
             events=tuple(events),
             job=job,
         )
@@ -171,6 +179,18 @@ class Isope:
         centre, pivot = np.where(moved, x, search.centre), np.where(moved, x, search.pivot)
         return memory._replace(search=search.but(centre=centre, pivot=pivot, visits=()))
 
+    def _note_absence(self, memory: Memory, now: Situation, x: Vector) -> Memory:
+        """The search waits while the setpoints serve a goal, and until they are back."""
+        if not now.acting or not (now.goal or memory.away_at is not None):
+            return memory._replace(away_at=None)
+        assert memory.search
+        low, high = self._scaled_ends(now.room, memory.fenced)
+        home = np.clip(x - self._astray(memory.search, x), low, high)
+        if now.goal or np.abs(home - x).max() > STILL:
+            return memory._replace(away_at=now.time, waiting=False)
+        settled = now.time - (memory.away_at or 0.0) >= 2 * self._timing.settling
+        return memory._replace(away_at=None) if settled else memory
+
     def _keep_clear(self, memory: Memory, now: Situation, events: list[Event]) -> Memory:
         assert memory.search
         # A journal from before there were fences has no signature, and replays without them.
@@ -178,8 +198,7 @@ class Isope:
             return memory
         fenced = self._fences.watch(memory.fenced, now.values, now.elapsed)
         fenced = self._fences.move(fenced, now.values, now.setpoints, now.elapsed)
-        fresh = (fenced.floors | fenced.ceilings).keys()
-        for name in sorted(fresh - (memory.fenced.floors | memory.fenced.ceilings).keys()):
+        for name in (name for name in fenced.names if name not in memory.fenced.names):
             text = f"holding {name} back, to keep clear of guard {', '.join(fenced.near)}"
             events.append(Event("isope", text))
         return memory._replace(fenced=fenced, fired=memory.fired or fenced.fired)
@@ -282,9 +301,10 @@ class Isope:
     def _targets(self, memory: Memory, now: Situation, still: bool) -> dict[str, float]:
         search, fenced = memory.search, memory.fenced
         assert search
-        if still:
-            kept = {n: _clip(u, *fenced.narrow(n, now.room[n])) for n, u in now.setpoints.items()}
-            return {n: kept[n] for n in fenced.floors | fenced.ceilings}
+        if still or now.goal:
+            wished = {name: now.setpoints[name] for name in fenced.names}
+            wished |= towards_goal(self._objective, search, now) if now.goal else {}
+            return {n: _clip(u, *fenced.narrow(n, now.room[n])) for n, u in wished.items()}
         steady = self._settings.waits_for_steady_state
         wanted = search.visits[0] if search.visits else search.centre
         strength = 0.0 if steady else self._strength(search, now.time)

@@ -16,7 +16,7 @@ _WORST_SWING = {"finite-differences": np.inf, "broyden": 2}
 
 
 class Margins(ABC):
-    """The plant's cost and constraints at the setpoints v, their slopes, and those slopes' errors."""
+    """The plant's cost and constraints at the setpoints v, with slopes and their errors."""
 
     def __init__(
         self, objective: Objective, v: Array, signals: Array, slopes: Array, errors: Array

@@ -13,7 +13,7 @@ from selfopt.control.laws.isope.surface import exponents, term_slopes, terms
 # Of a range: how far from v a better point is looked for, when judging what doubt may cost.
 REACH = 0.2
 DRAWS = 64
-OWN_DOUBT = 0.2
+OWN_DOUBT = 0.3
 
 
 class Outlook(Margins):
@@ -66,7 +66,7 @@ class Outlook(Margins):
 
         def risk(c: Array) -> tuple[float, Array]:
             row = terms(c - v)[1:]
-            error = np.sqrt(max(row @ spread @ row, 0) + rounding)
+            error = np.sqrt(abs(row @ spread @ row) + rounding)
             slope = spread @ row / error
             # Each setpoint also answers for itself, or one without effect would drift along.
             own = np.hypot(c - v, 0.1 * self.objective.step)

@@ -114,6 +114,7 @@ class Search(Frozen):
     mismatch: tuple[Vector, ...] = ()
     errors: tuple[Vector, ...] = ()
     gradient: Vector = ()
+    constraint_slopes: tuple[Vector, ...] = ()
     cost: float | None = None
     # Whether the latest update had an estimate of its own.
     informed: bool = False

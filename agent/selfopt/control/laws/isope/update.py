@@ -166,6 +166,7 @@ class Update:
             mismatch=plant.mismatch,
             errors=plant.errors,
             gradient=slopes[0],
+            constraint_slopes=slopes[1:],
             cost=cost,
             largest_cost=max(search.largest_cost, abs(cost)),
             informed=True,
