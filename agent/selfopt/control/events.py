@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from selfopt.control.law import Event
 from selfopt.control.loops import Loop
 from selfopt.control.modes import Mode, ModeState
+from selfopt.control.supervision.review import KINDS
 from selfopt.core.notices import Notice
 
 
@@ -18,7 +19,9 @@ def mode_events(last: ModeState, now: ModeState) -> Iterator[Event]:
 def sensor_events(last: Mapping[str, str], now: Mapping[str, str]) -> Iterator[Event]:
     for name, fault in now.items():
         if last.get(name) != fault:
-            yield Event("measurement", Notice("bad_value", f"{name} is bad: {fault}", name), True)
+            code = fault.code if isinstance(fault, Notice) else "bad_value"
+            remedy = f". {KINDS[code].remedy}" if code in KINDS else ""
+            yield Event("measurement", Notice(code, f"{name} is bad: {fault}{remedy}", name), True)
     for name in last:
         if name not in now:
             yield Event("measurement", f"{name} is good again")

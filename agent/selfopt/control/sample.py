@@ -7,6 +7,7 @@ from selfopt.control.law import Event, Proposal
 from selfopt.control.loops import Loop
 from selfopt.control.modes import Mode
 from selfopt.control.reading import Reading
+from selfopt.control.supervision.review import Review
 from selfopt.core.notices import Notice
 
 
@@ -45,6 +46,7 @@ class Decision(NamedTuple):
     faults: Mapping[str, str] = {}
     loops: Mapping[str, Loop] = {}
     proposal: Proposal = Proposal()
+    review: Review = Review()
 
     def heading(self, name: str) -> float | None:
         """About where a setpoint will come to rest: at u − c, or the limit that comes first."""

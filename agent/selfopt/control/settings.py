@@ -141,6 +141,11 @@ class GuardSettings(Section):
         return self
 
 
+class SupervisionSettings(Section):
+    caution: Flag = True
+    trust: Flag = True
+
+
 class StepSettings(Section):
     cycle: CycleSettings
     control: ControlSettings
@@ -148,6 +153,8 @@ class StepSettings(Section):
     measurements: dict[str, MeasurementSettings] = Field(min_length=1)
     setpoints: dict[str, SetpointSettings] = Field(min_length=1)
     guards: dict[str, GuardSettings] = Field(default_factory=dict)
+    # Without this table, the agent is supervised if its design has the data for that.
+    supervision: SupervisionSettings | None = None
 
     @model_validator(mode="after")
     def _check_least_moves(self) -> Self:

@@ -19,6 +19,8 @@ from selfopt.control.reading import Reading
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import Sensors, Track, usable
 from selfopt.control.settings import StepSettings
+from selfopt.control.supervision.review import Review, finding_events
+from selfopt.control.supervision.supervisor import Outcome, Supervisor, Watch
 from selfopt.core.notices import NO_NOTICE, Notice
 
 # A gap counts as no more than this many periods, so that it cannot become one large move.
@@ -40,7 +42,10 @@ class State(NamedTuple):
     tracks: Mapping[str, Track] = {}
     loops: Mapping[str, LoopMemory] = {}
     guards: frozenset[str] = frozenset()
+    watch: Watch | None = None
+    outcome: Outcome = Outcome()
     # What has been reported already.
+    review: Review = Review()
     faults: Mapping[str, str] = {}
     loop_notes: Mapping[str, str] = {}
 
@@ -58,9 +63,12 @@ class Given(NamedTuple):
 class Controller:
     """Settings and a law. It holds nothing that changes: all of that is in `State`."""
 
-    def __init__(self, settings: StepSettings, law: Law[Any]) -> None:
+    def __init__(
+        self, settings: StepSettings, law: Law[Any], supervisor: Supervisor | None = None
+    ) -> None:
         self.settings = settings
         self.law = law
+        self.supervisor = supervisor
         guards = settings.guards.values()
         watched = {*(guard.measurement for guard in guards), *getattr(law, "needs", ())}
         self.sensors = Sensors(settings.measurements, watched)
@@ -80,14 +88,21 @@ class Controller:
 
     def adopt(self, state: State, past: Iterable[Past] = ()) -> State:
         """Carry on from another controller's state, without a bump."""
-        return state._replace(law=self.law.start(past), flowing=False, proposal=Proposal())
+        watch = self.supervisor.start(state.watch) if self.supervisor else None
+        return state._replace(
+            law=self.law.start(past),
+            flowing=False,
+            proposal=Proposal(),
+            watch=watch,
+            outcome=Outcome(),
+        )
 
     def step(self, state: State, sample: Sample) -> tuple[State, Decision]:
         if sample.readings is None:
             return _disconnected(state, sample.fault)
         settings, readings, time = self.settings, self.flags.apply(sample.readings), sample.time
         if state.time is not None and time < state.time:
-            state = self.adopt(state)._replace(time=None, tracks={})
+            state = self.adopt(state)._replace(time=None, tracks={}, watch=None)
         gap = 0.0 if state.time is None else time - state.time
         advisory = settings.control.mode == "advisory"
         switched = not advisory and handshake.is_set(settings.handshake.advisory, readings)
@@ -100,14 +115,26 @@ class Controller:
 
         values, faults, tracks = self.sensors.screen(state.tracks, readings, time)
         implausible = self.sensors.implausible(readings, faults)
-        guards, demands = apply_guards(settings, state.guards, values, implausible)
+        enable = usable(readings[settings.handshake.enable])
+        watch, review, guarded = state.watch, Review(), values
+        if supervisor := self.supervisor:
+            elapsed = min(gap, MAX_PERIODS * settings.cycle.period)
+            watch, review = supervisor.review(
+                watch or supervisor.start(), time, elapsed, values, state.outcome, enable != 0
+            )
+        if distrusted := review.distrusted:
+            implausible = {name: values[name] for name in distrusted} | implausible
+            faults = {**faults, **distrusted}
+            # An upset takes a guard's reading away from the model, just when it is needed.
+            guarded = {n: x for n, x in values.items() if n not in review.frozen}
+            values = {n: x for n, x in values.items() if n not in distrusted}
+        guards, demands = apply_guards(settings, state.guards, guarded, implausible)
         heard, dcs_trouble = handshake.listen(
             settings,
             state.handshake._replace(beat=None, active=None) if sample.unsent else state.handshake,
             readings,
             time,
         )
-        enable = usable(readings[settings.handshake.enable])
         memories = self._read_back(state, sample, readings, enabled=enable != 0)
         found = self._inspect(memories, readings, demands, max_move)
         if advisory and all(found[name].in_local for name in self.law.inputs):
@@ -131,10 +158,12 @@ class Controller:
 
         # The law must know whether it is acting, and may itself be the reason not to.
         mode = modes.next_mode(state.modes, conditions, *self._patience)
-        goal = self._retreat if mode.retreat else {}
+        goal = self._retreat if mode.retreat else review.goal
         law_memory, proposal, ran = self._consult(
-            state, sample, mode, found, Given(values, max_move, implausible, goal)
+            state, sample, mode, found, Given(values, max_move, implausible, goal, review.pace)
         )
+        if review.hold:
+            proposal = replace(proposal, hold=review.hold)
         if proposal.hold and not conditions.trouble:
             conditions = conditions._replace(
                 trouble=_explain(proposal.hold, faults), may_move=enable is not None
@@ -159,7 +188,13 @@ class Controller:
                     stuck = unable(loop.restraint, "the agent may not move it now")
                     found[name] = loop._replace(restraint=stuck)
         moves = advice if moving else {}
-        cause = "retreating" if retreating else proposal.cause
+        cause = (
+            "retreating"
+            if retreating
+            else "testing the response"
+            if review.goal
+            else proposal.cause
+        )
         for name, loop in found.items():
             if memories[name].sent is not None and mode.has_loops:
                 continue  # its last write is still under way
@@ -184,6 +219,7 @@ class Controller:
         happened: tuple[Event, ...] = (
             *events.sensor_events(state.faults, faults),
             *events.loop_events(state.loop_notes, found),
+            *finding_events(state.review, review),
             *proposal.events,
             *events.mode_events(state.modes, mode),
         )
@@ -198,6 +234,9 @@ class Controller:
             tracks=tracks,
             loops=memories,
             guards=guards,
+            watch=watch,
+            outcome=Outcome(proposal, found, mode.mode is Mode.ACTIVE, bool(goal)),
+            review=review,
             faults=faults,
             loop_notes={name: loop.blocked or loop.restraint for name, loop in found.items()},
         ), Decision(
@@ -213,6 +252,7 @@ class Controller:
             faults=faults,
             loops=found,
             proposal=proposal,
+            review=review,
         )
 
     def _read_back(
@@ -338,6 +378,7 @@ def _disconnected(state: State, why: str) -> tuple[State, Decision]:
         proposal=Proposal(),
         handshake=state.handshake._replace(beat=None, active=None),
         loops=forgotten,
+        outcome=Outcome(),
     ), Decision(mode.mode, mode.reason, tuple(events.mode_events(state.modes, mode)))
 
 

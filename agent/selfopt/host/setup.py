@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from selfopt.control.step import Controller
+from selfopt.control.supervision.supervisor import Supervisor
 from selfopt.core.design import Design, load_design
 from selfopt.errors import BadInput
 from selfopt.files.schema import validate
@@ -99,4 +100,7 @@ def build_controller(
         law, warnings = LAWS[strategy.control.method].build(strategy, design, path.parent)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from error
-    return Controller(strategy, law), warnings
+    known = getattr(design, "supervision", None)
+    supervised = known or strategy.supervision
+    supervisor = Supervisor(strategy, design, known, law.needs) if supervised else None
+    return Controller(strategy, law, supervisor), warnings

@@ -147,7 +147,7 @@ def _rehearse(
     advisory = file.model_copy(
         update={"control": file.control.model_copy(update={"mode": "advisory"})}
     )
-    controller = Controller(advisory, setup.controller.law)
+    controller = Controller(advisory, setup.controller.law, setup.controller.supervisor)
     types = {node: nodes[node].data_type or "Double" for node in file.written_nodes().values()}
     state, now = controller.start(), time.time()
     for when in (now - file.cycle.period, now):
