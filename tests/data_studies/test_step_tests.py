@@ -1,18 +1,25 @@
 """`selfopt tune` on records of plants whose responses are known."""
 
 import json
+import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from selfopt.core.design import Design, load_design
+from selfopt.design.tuning.gains import checked_gains
 from selfopt.design.tuning.retune import retune
+from selfopt.design.tuning.simc import FirstOrder
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.history import read_history
 from selfopt_sim.plants.tep import dynamics, steady_state
 from tests.support.commands import CONFIG, refusal, selfopt, selfopt_json
 from tests.support.records import tennessee_eastman_record, write_record
+from tests.support.studies import write_study
 
+FILES = Path(__file__).parents[1] / "history" / "files"
 PERIOD = 60.0
 SECONDS = PERIOD * np.arange(1800)
 # Gain, lag and delay of each c. The first delay is no whole number of samples.
@@ -199,3 +206,66 @@ def test_gains_from_a_noisy_tennessee_eastman_record_hold_c_on_the_plant(tmp_pat
         y = advance(dict(zip(found.inputs, u, strict=True)), 360)
         errors.append(np.dot(found.H, [y[name] for name in found.measurements]) - wanted)
     assert np.abs(errors[-100:]).max() < 0.005
+
+
+def with_a_tail(share, slow, noise, seed):
+    """Of a's gain of 1, `share` comes with a lag of `slow` seconds, and the rest in 10 minutes."""
+    steps = {"a": [(2, 1), (10, -1)], "b": [(18, 20), (24, -20)]}
+    quick = plant(steps, TRUTH | {"a": (1 - share, 600, 120)}, noise, seed)
+    late, none = (plant(steps, TRUTH | {"a": (gain, slow, 120)}) for gain in (share, 0))
+    return quick | {name: quick[name] + late[name] - none[name] for name in ("y1", "y2")}
+
+
+@pytest.mark.parametrize(("share", "slow", "noise"), [(0.4, 9000, 0.02), (0.35, 25_000, 0.002)])
+def test_a_slow_tail_counts_in_the_gain(tmp_path, share, slow, noise):
+    loops = tuned(tmp_path, with_a_tail(share, slow, noise, seed=3)).as_dict()["loops"]
+    assert loops["a"]["gain"] == pytest.approx(1, rel=0.06)
+    assert loops["a"]["tail"] == pytest.approx({"gain": share, "lag_seconds": slow}, rel=0.2)
+    assert loops["b"]["tail"] is None
+
+
+@pytest.mark.parametrize("scale", [0.35, 0.1])
+def test_a_clean_loop_of_low_gain_is_tuned_with_a_warning(scale):
+    earlier = load_design(FILES / "design.json")
+    earlier = earlier.model_copy(update={"H": (scale * np.array(earlier.H)).tolist()})
+    found = retune(earlier, read_history(FILES / "steps.csv"), cycle=60)
+    (warning,) = found.warnings
+    assert f"gain of {scale:g} where" in warning
+    assert 0.5 < found.design.kc[0] < 1
+
+
+def test_loops_that_overshoot_only_when_stepped_together_are_slowed():
+    fits, seconds = [FirstOrder(1.0, 600.0, 300.0)] * 2, 60.0 * np.arange(1, 200)
+    swing = 2.5 * (np.exp(-seconds / 3000) - np.exp(-seconds / 300))
+    responses = np.multiply.outer(fits[0].step_response(seconds), np.eye(2))
+    responses[:, 0, 1] = swing
+    alone, together = (checked_gains(fits, responses, 60, None, together=t) for t in (False, True))
+    assert alone[3] and together[3]
+    assert together[0][0] < alone[0][0]
+    assert together[2].overshoot <= 0.3
+
+
+def test_the_report_is_rewritten_and_other_keys_of_the_design_stay(tmp_path):
+    folder = tmp_path / "out"
+    selfopt("design", write_study(tmp_path), "--out", folder)
+    before = (folder / "report.html").read_text(encoding="utf-8")
+    record = shutil.copy(FILES / "deadband_steps.csv", tmp_path / "a<b.csv")
+    printed = selfopt_json("tune", folder / "design.json", record, "--out", folder / "tuned.json")
+    after = (folder / "report.html").read_text(encoding="utf-8")
+    assert printed["report"] == str(folder / "report.html")
+    assert "a cautious guess" in before and "a cautious guess" not in after
+    assert "is compressed" in after and "a&lt;b.csv" in after
+    assert f">{printed['loops']['u']['kc']:.3g}<" in after
+    assert re.findall("<h2>.*", after) == re.findall("<h2>.*", before)
+    earlier, saved = (json.loads((folder / n).read_text()) for n in ("design.json", "tuned.json"))
+    for key in earlier.keys() - {"kc", "ti_seconds", "provenance", "fallbacks"}:
+        assert saved[key] == earlier[key]
+    selfopt("tune", folder / "tuned.json", FILES / "steps.csv", "--out", folder / "again.json")
+    assert "is compressed" not in (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_report_of_something_else_is_left_alone(tmp_path):
+    (tmp_path / "report.html").write_text("mine")
+    selfopt("tune", FILES / "design.json", FILES / "steps.csv", "--out", tmp_path / "tuned.json")
+    assert (tmp_path / "report.html").read_text() == "mine"
+    assert "Earlier kc" in (tmp_path / "tuned.html").read_text(encoding="utf-8")

@@ -38,7 +38,9 @@ Names = Annotated[
 ]
 Tags = Annotated[Texts, _flag("--tag", "NAME", "Read only this tag. May be repeated.")]
 TimeColumn = Annotated[Text, _flag("--time-column", "NAME", "The column of times.")]
-TagColumn = Annotated[Text, _flag("--tag-column", "NAME", "A long table's column of tag names.")]
+TagColumn = Annotated[
+    Text, _flag("--tag-column", "NAME", "A long table's column of tag names, or several: A,B.")
+]
 ValueColumn = Annotated[Text, _flag("--value-column", "NAME", "A long table's column of values.")]
 Period = Annotated[
     Text, _flag("--period", "DURATION", "The time between rows that have no times, such as 3min.")
@@ -72,6 +74,20 @@ Missing = Annotated[
 States = Annotated[
     Texts, _flag("--state", "WORD=NUMBER", "The number for a digital state. May be repeated.")
 ]
+QualityColumns = Annotated[
+    Texts, _flag("--quality-column", "NAME", "A column of quality codes. May be repeated.")
+]
+Interpolation = Annotated[
+    Texts,
+    _flag(
+        "--interpolation",
+        "[TAG=]HOW",
+        "Between compressed points: hold or linear; none if not compressed. May be repeated.",
+    ),
+]
+MaxGap = Annotated[
+    Text, _flag("--max-gap", "DURATION", "A compressed tag's longer silences are outages.")
+]
 ColumnOption = Annotated[
     Texts, _flag("--column", "NAME=TAG", "The file's name for a variable. May be repeated.")
 ]
@@ -98,6 +114,9 @@ _FLAGS = {
     "good_quality": GoodQuality,
     "missing": Missing,
     "states": States,
+    "quality_columns": QualityColumns,
+    "interpolation": Interpolation,
+    "max_gap": MaxGap,
 }
 
 
@@ -128,7 +147,7 @@ def read_options(**flags: Any) -> "ReadOptions":
     """ReadOptions from the flags' values. None stands for a flag that was not given."""
     from pydantic import ValidationError
 
-    from selfopt.history.options import ReadOptions
+    from selfopt.history.options import EVERY_TAG, ReadOptions, flag_of
 
     given = {key: value for key, value in flags.items() if value is not None}
     if "names" in given:
@@ -137,14 +156,15 @@ def read_options(**flags: Any) -> "ReadOptions":
         given["good_quality"] = ",".join(given["good_quality"]).split(",")
     if "states" in given:
         given["states"] = dict(map(_state, given["states"]))
+    if "interpolation" in given:
+        pairs = (text.rpartition("=") for text in given["interpolation"])
+        given["interpolation"] = {tag or EVERY_TAG: how for tag, _, how in pairs}
     try:
         return ReadOptions.model_validate(given)
     except ValidationError as error:
         fault = error.errors()[0]
-        key = str(fault["loc"][0])
-        flag = {"tags": "tag", "states": "state"}.get(key, key).replace("_", "-")
         problem = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        raise BadInput(f"--{flag}: {problem}") from None
+        raise BadInput(f"{flag_of(str(fault['loc'][0]))}: {problem}") from None
 
 
 def named_values(flag: str, texts: list[str] | None, known: list[str]) -> dict[str, str]:

@@ -4,6 +4,7 @@ from selfopt.errors import BadInput
 
 MAX_CELLS = 150_000_000
 MAX_SERVER_SAMPLES = 75_000_000  # each takes more room than a cell, having its own time
+MAX_EMPTY_ROWS = 1_000_000  # of an even grid, in the gaps of a record that is nearly all gap
 MAX_COLUMNS = 10_000
 MAX_BYTES = 2_000_000_000  # of a file, and of a workbook or Parquet file once unpacked
 MAX_LINE_CHARACTERS = 1_000_000

@@ -15,10 +15,16 @@ from selfopt.files.schema import Section
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 NUMERIC_TIME_FORMATS = ("excel", "epoch-s", "epoch-ms", "epoch-us", "epoch-ns")
 ELAPSED_TIME_FORMATS = ("ms", "s", "min", "h", "d")
+EVERY_TAG = "*"
 
 
 class OptionNeeded(BadInput):
     """The file leaves something open, and the message names the flag that settles it."""
+
+
+def flag_of(key: str) -> str:
+    singular = key.removesuffix("s") if key in ("tags", "states", "quality_columns") else key
+    return "--" + singular.replace("_", "-")
 
 
 class ReadOptions(Section):
@@ -45,6 +51,14 @@ class ReadOptions(Section):
     good_quality: tuple[int | str, ...] = ()
     missing: tuple[Number, ...] = ()
     states: dict[str, Number] = Field(default_factory=dict)
+    quality_columns: tuple[str, ...] = ()
+    interpolation: dict[str, Literal["hold", "linear", "none"]] = Field(default_factory=dict)
+    max_gap: Duration | None = None
+
+    @field_validator("interpolation", mode="before")
+    @classmethod
+    def _for_every_tag(cls, choice: object) -> object:
+        return {EVERY_TAG: choice} if isinstance(choice, str) else choice
 
     @field_validator("encoding")
     @classmethod

@@ -1,10 +1,10 @@
 """What the readers return."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, timezone
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +16,17 @@ from selfopt.files.schema import suggestion
 Floats = NDArray[np.float64]
 Integers = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
+Interpolation = Literal["hold", "linear"]
 
 MICROSECONDS = 1_000_000  # in a second
 
 
 class Notices(list[Notice]):
     """Gathers what the reader infers or leaves out."""
+
+    def __init__(self, notices: Iterable[Notice] = ()) -> None:
+        super().__init__(notices)
+        self.used: set[str] = set()  # the options that applied to something
 
     def add(self, code: str, text: str, *about: str) -> None:
         self.append(Notice(code, text, *about))
@@ -59,16 +64,27 @@ class Table(Columns):
     rows: Integers
 
 
+@dataclass(frozen=True, eq=False)
+class Storage:
+    """How to read between the points of a tag that was stored by exception."""
+
+    interpolation: Interpolation
+    scan: float  # seconds; the tag was read at least this often
+    deviation: float  # about how far the true signal may lie from the trend
+    outages: Floats  # spells × (start, end), in order and apart, on the scale of `History.seconds`
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class History(Columns):
     """Samples at strictly increasing `times` (datetime64[us]).
 
     With `utc_offsets` (seconds east of Greenwich, one per row) the times are UTC. Without, they
-    are as the file's clock showed them.
+    are as the file's clock showed them. `storage` has the tags that are compressed.
     """
 
     times: NDArray[np.datetime64]
     utc_offsets: Integers | None = None
+    storage: dict[str, Storage] = field(default_factory=dict)
 
     @cached_property
     def seconds(self) -> Floats:
@@ -93,6 +109,17 @@ class History(Columns):
         """The seconds and the values at which a tag is good."""
         good = ~np.isnan(self.column(tag))
         return self.seconds[good], self.column(tag)[good]
+
+    def select(self, tags: Mapping[str, str]) -> "History":
+        """Some of the tags, under new names: `tags` maps each name to its tag."""
+        return History(
+            tags=tuple(tags),
+            values=self.columns(list(tags.values())),
+            times=self.times,
+            utc_offsets=self.utc_offsets,
+            storage={name: self.storage[tag] for name, tag in tags.items() if tag in self.storage},
+            source=self.source,
+        )
 
     def time_at(self, row: int) -> datetime:
         """The time of a row, in the file's own time."""

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from selfopt.control.reading import Reading
-from selfopt.core.notices import Notice
+from selfopt.core.notices import Notice, some
 from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
 from selfopt.files.schema import suggestion
 from selfopt.history import History, ReadOptions, read_history, resample
+from selfopt.history.analyse.resampling import check_gaps, natural_period
+from selfopt.history.record import Mask
 from selfopt.host.setup import Setup
 from selfopt.journal.export import FIRST_CYCLE_COLUMNS
 from selfopt.replay.outcome import Replay
@@ -32,7 +34,9 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
     columns, constants = _match_columns(setup, history, replay)
     if exported:
         replay.notices = list(_about_used_columns(replay.notices, set(columns.values())))
-    period = max(setup.file.cycle.period, history.period)
+    tags = list(dict.fromkeys(columns.values()))
+    period = max(setup.file.cycle.period, _spacing(history, tags))
+    check_gaps(history, period)
     if period > 1.001 * setup.file.cycle.period:
         replay.notices.append(
             Notice(
@@ -42,8 +46,7 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
         )
     if (history.seconds[-1] - history.seconds[0]) / period > MAX_CYCLES:
         raise BadInput(f"{path}: would take over {MAX_CYCLES:,} cycles. Replay a shorter record.")
-    tags = list(columns.values())
-    even = resample(history, period)
+    even = resample(history.select({tag: tag for tag in tags}), period, method="stored")
     if len(even.times) < min(FEW_CYCLES, len(history.times) / 2):
         replay.notices.append(
             Notice(
@@ -52,13 +55,16 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
                 f"{format_duration(period)}; if the time is in another column, give --time-column",
             )
         )
-    values = even.columns(tags)
-    # Holding the last good value must not hide a sample that the file marks as bad. A blank in a
-    # tag without any status word is only a row on which that tag did not change.
-    latest = np.searchsorted(history.times, even.times, side="right") - 1
-    for index, tag in enumerate(tags):
-        if history.status_words.get(tag):
-            values[np.isnan(history.column(tag)[latest]), index] = math.nan
+    for tag in tags:
+        if history.status_words.get(tag) and tag not in history.storage:
+            even.column(tag)[_marked_bad(history, tag, even)] = math.nan
+    values = even.columns(list(columns.values()))
+    if compressed := [tag for tag in tags if tag in history.storage]:
+        text = (
+            f"compression hides the noise and small changes of {some(compressed, 6)}, so the "
+            "agent sees them smoother than they were, and may take a quiet one for frozen"
+        )
+        replay.notices.append(Notice("compressed", text, *compressed))
 
     def rows() -> Iterator[tuple[float, dict[str, Reading]]]:
         for time, row in zip(even.seconds.tolist(), values, strict=True):
@@ -69,6 +75,25 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
 
     what_if(setup, rows(), period, replay)
     return replay
+
+
+def _spacing(history: History, tags: list[str]) -> float:
+    """A compressed tag is known between its points, so only the others set the pace."""
+    if not history.storage:
+        return history.period
+    sampled = [tag for tag in tags if tag not in history.storage]
+    return natural_period(history, sampled) if sampled else 0.0
+
+
+def _marked_bad(history: History, tag: str, even: History) -> Mask:
+    """Holding the last good value must not hide a sample that the file marks as bad."""
+    absent = np.isnan(history.column(tag))
+    t = history.seconds[~absent]
+    if absent.sum() > sum(history.status_words[tag].values()) and len(t) > 1:
+        # Some rows are other tags' alone. This one is bad only once a sample is overdue.
+        age = history.seconds - t[np.maximum(np.searchsorted(t, history.seconds) - 1, 0)]
+        absent &= age > 0.99 * np.median(np.diff(t))
+    return np.asarray(absent[np.searchsorted(history.times, even.times, side="right") - 1])
 
 
 def _about_used_columns(notices: list[Notice], used: set[str]) -> Iterator[Notice]:

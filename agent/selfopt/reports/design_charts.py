@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from selfopt.design.result import DesignResult
+from selfopt.design.tuning.gains import Tuning
 from selfopt.files.quantities import SECONDS_PER
 from selfopt.reports.page import chart, embed
 
@@ -60,7 +61,11 @@ def loss_by_scenario(result: DesignResult) -> str:
 
 
 def tuning(result: DesignResult) -> str | None:
-    responses, check = result.tuning.responses, result.tuning.check
+    return step_responses(result.tuning, result.inputs)
+
+
+def step_responses(tuned: Tuning, inputs: list[str]) -> str | None:
+    responses, check = tuned.responses, tuned.check
     if responses is None or check is None:
         return None
     unit = next(
@@ -72,7 +77,7 @@ def tuning(result: DesignResult) -> str | None:
     with chart() as figure:
         left, right = figure.subplots(1, 2)
         lines = []
-        for loop, fit in enumerate(result.tuning.fits[:_MOST_LOOPS_DRAWN]):
+        for loop, fit in enumerate(tuned.fits[:_MOST_LOOPS_DRAWN]):
             colour = f"C{loop}"
             left.plot(times[:count], np.append(0, responses[:, loop, loop]), color=colour)
             left.plot(times[:count], fit.step_response(seconds[:count]), "--", color=colour, lw=1)
@@ -80,5 +85,5 @@ def tuning(result: DesignResult) -> str | None:
             lines += right.plot(times[: len(c)], c, color=colour)
         left.set(title="c after a unit step in its input (dashed: the fit)", xlabel=unit)
         right.set(title="c after a step in its setpoint, loops closed", xlabel=unit)
-        right.legend(lines, [f" {name}" for name in result.inputs[: len(lines)]])
+        right.legend(lines, [f" {name}" for name in inputs[: len(lines)]])
         return embed(figure)

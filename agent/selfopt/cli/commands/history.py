@@ -99,14 +99,17 @@ def _print_summary(record: "History", summaries: "dict[str, TagSummary]") -> Non
 
     spacing = f", usually {format_duration(record.period)} apart" if record.period else ""
     print(f"{record.start} to {record.end}: {len(record.times):,} rows{spacing}")
+    extra = ["mean by time", "compressed"] if record.storage else []
     print_table(
-        ["tag", "unit", "count", "missing", "mean", "noise", "gaps", "frozen", "held for"],
+        ["tag", "unit", "count", "missing", "mean", "noise", "gaps", "frozen", "held for", *extra],
         [
             [
-                *(shown(tag), shown(s.unit or "-"), s.count, s.missing, s.mean, s.noise),
+                *(shown(tag), shown(s.unit or "-"), s.count, s.missing, s.mean),
+                "hidden" if s.interpolation else s.noise,
                 spells(s.gaps, s.longest_gap_seconds),
                 spells(s.frozen_spells, s.longest_frozen_seconds),
                 format_duration(s.hold_seconds) if s.hold_seconds else None,
+                *([s.time_weighted_mean, s.interpolation] if extra else []),
             ]
             for tag, s in summaries.items()
         ],

@@ -60,19 +60,29 @@ def tune(
     for text in history.notices:
         notice(f"notice: {text}")
     found = retune(earlier, history, columns, *times)
+    report = None
     if out is not None:
+        from selfopt.reports.retuned import write_report
+
         save_design(found.design, out)
+        report = write_report(earlier, found, design, file, out)
     if as_json:
-        print_json({"design": out and str(out)} | found.as_dict())
+        print_json({"design": out and str(out), "report": report and str(report)} | found.as_dict())
     else:
         _print_summary(earlier, found)
-        print(f"Wrote {out}" if out else "Nothing was written: --out FILE saves the tuned design.")
-    for text in found.warnings:
-        notice(f"warning: {text}")
+        written = " and ".join(str(path) for path in (out, report) if path)
+        print(
+            f"Wrote {written}" if out else "Nothing was written: --out FILE saves the tuned design."
+        )
+    for warning in found.warnings:
+        notice(f"warning: {warning}")
 
 
 def _print_summary(earlier: "Design", found: "Retuned") -> None:
     from selfopt.files.quantities import format_duration
+
+    def delay(seconds: float) -> str:
+        return format_duration(seconds) if seconds >= 0.05 else "0"
 
     summary = found.as_dict()
     cycle, settling = summary["cycle_seconds"], format_duration(summary["settling_seconds"])
@@ -83,7 +93,7 @@ def _print_summary(earlier: "Design", found: "Retuned") -> None:
                 name,
                 f"{loop['gain']:.3g} ± {loop['gain_error']:.1g}",
                 format_duration(loop["lag_seconds"]),
-                format_duration(delay) if (delay := loop["delay_seconds"]) >= 0.05 else 0,
+                "hidden" if loop["delay_hidden"] else delay(loop["delay_seconds"]),
                 *(f"{loop['kc']:.3g}", format_duration(loop["ti_seconds"])),
                 *(f"{kc:.3g}", format_duration(ti)),
             ]
@@ -92,9 +102,13 @@ def _print_summary(earlier: "Design", found: "Retuned") -> None:
             )
         ],
     )
+    for name, loop in summary["loops"].items():
+        if tail := loop["tail"]:
+            lag = format_duration(tail["lag_seconds"])
+            print(f"{name}: {tail['gain']:.2g} of the gain comes slowly, with a lag of {lag}.")
     print(
         f"For a cycle of {format_duration(cycle)} or less. With the loops closed on the fitted "
-        f"responses, a step in one setpoint settles in {settling}, with "
+        f"responses, a step in every setpoint at once settles in {settling}, with "
         f"{summary['overshoot']:.0%} overshoot."
     )
     if found.fallbacks:

@@ -1,6 +1,7 @@
 """The recorded operation that lies behind a study's scenarios."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -38,4 +39,6 @@ class Operation:
 
     def _text(self, seconds: float) -> str:
         row = min(int(np.searchsorted(self.history.seconds, seconds)), len(self.history.times) - 1)
-        return self.history.time_at(row).isoformat()
+        # A compressed record may have no row near the time.
+        early = max(self.history.seconds[row] - seconds, 0) if self.history.storage else 0
+        return (self.history.time_at(row) - timedelta(seconds=round(early))).isoformat()

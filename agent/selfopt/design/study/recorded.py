@@ -10,17 +10,19 @@ from selfopt.design.study.scenarios import ranges, with_scenarios
 from selfopt.design.study.schema import Scenario, Study
 from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
+from selfopt.history.analyse.resampling import natural_period
 from selfopt.history.analyse.steady import (
     DEFAULT_WINDOW_SAMPLES,
+    Averages,
     SteadyPeriod,
     default_tolerance,
     group_scenarios,
     steady_periods,
 )
-from selfopt.history.analyse.summary import BIAS_WARNING, estimate_noise, longest_usual_step
+from selfopt.history.analyse.summary import BIAS_WARNING, estimate_noise
 from selfopt.history.naming import find_columns
 from selfopt.history.read.reader import read_history
-from selfopt.history.record import Floats, History
+from selfopt.history.record import History, Storage
 
 # Of a disturbance's range or an input's scale: a change too small to make another scenario.
 _SAME_WITHIN = 0.02
@@ -34,19 +36,12 @@ def with_history(study: Study, path: Path) -> Study:
     names = list(dict.fromkeys([*study.disturbances, *study.quantities]))
     columns = find_columns(record, names, settings.columns)
     columns = {name: tag for name, tag in columns.items() if np.isfinite(record.column(tag)).any()}
-    values = record.columns(list(columns.values()))
-    notes = [f"{path.name}: {text}" for text in record.notices]
-    for index, (name, tag) in enumerate(columns.items()):
-        if (name in study.disturbances or name in study.inputs) and _stored_on_change(record, tag):
-            values[:, index] = _held(values[:, index])
+    history = record.select(columns)
+    notes: list[str] = [text.reworded(f"{path.name}: {text}") for text in record.notices]
+    for name, tag in columns.items():
+        if (name in study.disturbances or name in study.inputs) and _has_few_rows(record, tag):
+            history.storage[name] = Storage("hold", record.period, 0.0, np.empty((0, 2)))
             notes.append(f"{path.name}: {tag} has few rows, so each value holds until the next.")
-    history = History(
-        tags=tuple(columns),
-        values=values,
-        times=record.times,
-        utc_offsets=record.utc_offsets,
-        source=record.source,
-    )
     operation = None
     if settings.noise:
         study = _with_noise(study, history, notes)
@@ -56,24 +51,18 @@ def with_history(study: Study, path: Path) -> Study:
     return study.noting(notes, operation)
 
 
-def _stored_on_change(record: History, tag: str) -> bool:
-    """A long table has a row for a setpoint or a switch only when it changes."""
-    t, rows = record.good_samples(tag)[0], len(record.times)
-    if record.status_words.get(tag) or len(t) == rows:
+def _has_few_rows(record: History, tag: str) -> bool:
+    """A setpoint stored on change passes for a sampled tag if it is moved at even intervals."""
+    if tag in record.storage or record.status_words.get(tag):
         return False
-    steps = np.diff(t, append=record.seconds[-1])
-    silent = steps[steps > longest_usual_step(t)].sum()
-    return len(t) < min(DEFAULT_WINDOW_SAMPLES, rows / 2) or silent > np.ptp(record.seconds) / 2
-
-
-def _held(values: Floats) -> Floats:
-    return values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))]
+    return len(record.good_samples(tag)[0]) < min(DEFAULT_WINDOW_SAMPLES, len(record.times) / 2)
 
 
 def _with_noise(study: Study, history: History, notes: list[str]) -> Study:
     measurements, only_noise, unseen = dict(study.measurements), [], []
     for name, entry in study.measurements.items():
-        noise = estimate_noise(*history.good_samples(name)) if name in history.tags else None
+        sampled = name in history.tags and name not in history.storage
+        noise = estimate_noise(*history.good_samples(name)) if sampled else None
         stated = entry.error or entry.relative_error
         if noise:
             measurements[name] = entry.model_copy(update={"error": max(entry.error or 0, noise)})
@@ -82,6 +71,7 @@ def _with_noise(study: Study, history: History, notes: list[str]) -> Study:
             unseen.append(name)
         else:
             cause = "shows no noise in it" if name in history.tags else "has no column for it"
+            cause = "has it compressed, which hides its noise" if name in history.storage else cause
             raise study.fault(
                 f"measurements.{name}",
                 f"{history.source} {cause}; add error, or name its column under [history.columns]",
@@ -90,6 +80,8 @@ def _with_noise(study: Study, history: History, notes: list[str]) -> Study:
     notes.append(f"Noise is taken from {Path(history.source).name}.{alone} {BIAS_WARNING}")
     if unseen:
         notes.append(f"The history gives no noise for {some(unseen, 6)}: the stated error stands.")
+    if hidden := [name for name in unseen if name in history.storage]:
+        notes.append(f"Compression hides the noise of {some(hidden, 6)}.")
     return study.model_copy(update={"measurements": measurements})
 
 
@@ -113,8 +105,10 @@ def _find_scenarios(
     found = steady_periods(history, list(tolerances), window, tolerances)
     if not found:
         raise BadInput(f"{history.source}: {_why_never_steady(history, window, tolerances)}")
-    groups = group_scenarios([_later_half(history, period) for period in found], seen)
-    length = float(np.ptp(history.seconds)) + history.period
+    averages, step = Averages(history), natural_period(history, list(history.tags))
+    step = step if history.storage else history.period
+    groups = group_scenarios([_later_half(averages, period, step) for period in found], seen)
+    length = float(np.ptp(history.seconds)) + step
     share = min(sum(period.seconds for period in found) / length, 1.0)
     if share < _LITTLE_STEADY_TIME:
         notes.append(
@@ -160,29 +154,23 @@ def _tolerances(study: Study, history: History, seen: list[str]) -> dict[str, fl
         if name not in history.tags:
             raise BadInput(f"{history.source}: has no values of {name}; remove its tolerance")
     return {
-        name: max(default_tolerance(*history.good_samples(name)), _SAME_WITHIN * sizes[name])
+        name: max(default_tolerance(history, name), _SAME_WITHIN * sizes[name])
         for name in [*seen, *(study.inputs if from_model else ())]
     } | study.history.tolerances
 
 
 def _window(study: Study, history: History, seen: list[str]) -> float:
     """Long enough, where the study knows the dynamics, for the later half to be near settled."""
-    times = [history.good_samples(name)[0] for name in seen]
-    step = min((float(np.median(np.diff(t))) for t in times if len(t) > 1), default=history.period)
+    step = natural_period(history, seen)
     slowest = [2 * (entry.lag + entry.delay) for entry in study.tuning.responses.values()]
     usual = max([DEFAULT_WINDOW_SAMPLES * step, (study.tuning.horizon or 0) / 8, *slowest])
     return study.history.window or usual
 
 
-def _later_half(history: History, period: SteadyPeriod) -> SteadyPeriod:
+def _later_half(averages: Averages, period: SteadyPeriod, step: float) -> SteadyPeriod:
     """The plant is still answering the last change when the disturbances first stand still."""
-    early = history.period / 2
-    span = [(period.start + period.end) / 2 - early, period.end - early]
-    values = history.values[slice(*np.searchsorted(history.seconds, span))]
-    means = {
-        tag: float(np.nanmean(column)) if np.isfinite(column).any() else period.means[tag]
-        for tag, column in zip(history.tags, values.T, strict=True)
-    }
+    later = averages.between((period.start + period.end) / 2, period.end, step)
+    means = {tag: period.means[tag] if np.isnan(mean) else mean for tag, mean in later.items()}
     return SteadyPeriod(period.start, period.end, means, period.tolerances)
 
 

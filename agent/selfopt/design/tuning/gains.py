@@ -23,7 +23,7 @@ _LONGEST_CHECK = 5000  # samples
 # How far a fitted gain may be from the 1 that H Gy = I promises.
 GAIN_RANGE = (0.6, 1.6)
 # Of the warnings that lapse once a design is tuned anew.
-TUNING_CODES = ("cautious_gains", "step_gain", "unsettled")
+TUNING_CODES = ("cautious_gains", "step_gain", "unsettled", "overshoot", "margin")
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,27 @@ _UNSETTLED = Notice(
 )
 
 
+_NO_MARGIN = Notice(
+    "margin",
+    "The loops settle on the dynamic model, but even the slowest gains failed the check on its "
+    "step responses, so they may not settle if the plant differs from the model. Lengthen "
+    "tuning.horizon, or choose other measurements.",
+)
+
+
+def overshoot_warnings(check: LoopCheck, inputs: list[str]) -> list[Notice]:
+    """For a check in which every setpoint of c was stepped at once."""
+    if check.overshoot <= _OVERSHOOT or check.settling_seconds is None:
+        return []
+    worst = inputs[int(check.c.max(axis=0).argmax())]
+    text = (
+        f"With all loops closed and stepped together, the c of {worst} overshoots by "
+        f"{100 * check.overshoot:.0f} %, where the aim is under {100 * _OVERSHOOT:.0f} %. It does "
+        "settle. A longer closed-loop time gives gentler gains."
+    )
+    return [Notice("overshoot", text, worst)]
+
+
 def _from_dynamics(
     reference: Reference, model: DynamicModel, policies: list[Policy]
 ) -> list[Tuning]:
@@ -158,28 +179,44 @@ def _from_dynamics(
         # In units of each input's step, so that the loops' interactions can be compared.
         scaled = responses * steps / steps[:, None]
         wanted = reference.study.tuning.closed_loop_time
-        kc, ti, linear, _ = checked_gains(fits, scaled, model.period, wanted)
+        kc, ti, linear, passed = checked_gains(fits, scaled, model.period, wanted)
         check = _close_on_model(model, H, kc, ti, len(linear.c), records[0] @ H.T)
         if check.settling_seconds is None:
             warnings.append(_UNSETTLED)
+        elif not passed:
+            warnings.append(_NO_MARGIN)
+        warnings += overshoot_warnings(check, reference.free_names)
         tunings.append(Tuning("dynamics", kc, ti, tuple(fits), responses, check, tuple(warnings)))
         progress("Closing the loops", len(tunings), len(policies))
     return tunings
 
 
 def checked_gains(
-    fits: list[FirstOrder], responses: Array, period: float, wanted: float | None, first: float = 1
+    fits: list[FirstOrder],
+    responses: Array,
+    period: float,
+    wanted: float | None,
+    first: float = 1,
+    together: bool = False,
 ) -> tuple[Array, Array, LoopCheck, bool]:
-    """SIMC, slowed until the loops together pass on the step responses; and whether they did."""
+    """SIMC, slowed until the loops together pass on the step responses; and whether they did.
+
+    Each setpoint is stepped alone. With `together` the check that is returned steps them all at
+    once, and the gains are slowed for that too, if slowing helps.
+    """
     # Sampling adds half a period of delay, and hides any lag shorter than a period.
     seen = [FirstOrder(f.gain, max(f.lag, period), f.delay + period / 2) for f in fits]
     # By default no faster than the plant on its own: the optimum moves slowly, and noise costs.
     times = np.array([max(wanted or max(fit.lag, 4 * period), fit.delay) for fit in seen])
     impulse = np.diff(responses, axis=0, prepend=0.0)
+    # A loop is tuned for a gain of 1 if it has far less, and then takes that much longer.
+    shares = np.diagonal(responses[-1]) / [fit.gain for fit in fits]
+    longer = np.where((shares > 0) & (shares < GAIN_RANGE[0]), 1 / np.maximum(shares, 0.01), 1.0)
+    quickest = None
     for slowdown in _SLOWDOWNS:
         slowed = first * slowdown * times
         kc, ti = np.array([simc_gains(fit, time) for fit, time in zip(seen, slowed, strict=True)]).T
-        span = 8 * max(time + fit.delay for fit, time in zip(seen, slowed, strict=True))
+        span = 8 * float(np.max((slowed + [fit.delay for fit in seen]) * longer))
         samples = min(max(round(span / period), len(responses)), _LONGEST_CHECK)
         c = _close_on_responses(impulse, kc, ti, period, samples)
         # Each loop's own response, with the others' errors counted against it.
@@ -189,8 +226,12 @@ def checked_gains(
         if check.overshoot <= _OVERSHOOT and error[-samples // 5 :].max() < _SETTLED:
             pressed = _close_on_responses(_GAIN_MARGIN * impulse, kc, ti, period, samples)
             if np.abs(pressed - np.eye(len(kc)))[-samples // 5 :].max() < 4 * _SETTLED:
-                return kc, ti, check, True
-    return kc, ti, check, False
+                check = LoopCheck(period, c.sum(axis=2)) if together else check
+                if not together or (check.settling_seconds and check.overshoot <= _OVERSHOOT):
+                    return kc, ti, check, True
+                if check.settling_seconds:
+                    quickest = quickest or (kc, ti, check, True)
+    return quickest or (kc, ti, check, False)
 
 
 def _close_on_responses(impulse: Array, kc: Array, ti: Array, period: float, samples: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from selfopt.core.design import Design, Fallback
-from selfopt.core.notices import Notice
+from selfopt.core.notices import Notice, some
 from selfopt.core.provenance import warning_keys
 from selfopt.design.tuning.gains import (
     GAIN_RANGE,
@@ -16,6 +16,7 @@ from selfopt.design.tuning.gains import (
     Tuning,
     check_times,
     checked_gains,
+    overshoot_warnings,
 )
 from selfopt.design.tuning.step_fit import Response, fit_responses
 from selfopt.design.tuning.step_record import StepRecord, Unclear
@@ -45,6 +46,10 @@ class Retuned:
     # For each fallback of the earlier design: "fitted", "slowed" or "removed".
     fallbacks: list[tuple[str, str]]
     warnings: list[str]
+    # The inputs whose delay compression hides.
+    hidden_delays: list[str]
+    # The earlier design's warnings that were about its tuning.
+    lapsed: list[Notice]
 
     def as_dict(self) -> dict[str, Any]:
         """What `selfopt tune --json` prints."""
@@ -55,6 +60,9 @@ class Retuned:
                 "gain_error": response.gain_error,
                 "lag_seconds": response.model.lag,
                 "delay_seconds": response.model.delay,
+                "delay_hidden": name in self.hidden_delays,
+                "tail": response.parts
+                and {"gain": response.parts[1].gain, "lag_seconds": response.parts[1].lag},
                 "kc": self.design.kc[index],
                 "ti_seconds": self.design.ti_seconds[index],
             }
@@ -84,7 +92,7 @@ def retune(
         record = StepRecord(history, design, columns or {})
         tuner = _Tuner(record, cycle or design.origin.tuning.period_seconds, closed_loop_time)
         responses = tuner.identify(design)
-        tuning = tuner.tune(responses)
+        tuning = tuner.tune(design, responses)
     except Unclear as error:
         raise BadInput(f"{history.source}: {error}.") from None
     except Unsafe as error:
@@ -96,10 +104,10 @@ def retune(
         name = f"without {fallback.without}" if fallback.without else f"number {number}"
         try:
             try:
-                own, outcome = tuner.tune(tuner.identify(fallback)), "fitted"
+                own, outcome = tuner.tune(fallback, tuner.identify(fallback)), "fitted"
                 warnings += [f"Fallback {name}: {text}" for text in own.warnings]
             except Unclear as error:
-                own, outcome = tuner.tune(responses, _UNSEEN_SLOWDOWN), "slowed"
+                own, outcome = tuner.tune(design, responses, _UNSEEN_SLOWDOWN), "slowed"
                 warnings.append(f"Fallback {name} gets the design's tuning, slowed: {error}.")
             fallbacks.append(_with_gains(fallback, own, source))
         except Unsafe as error:
@@ -111,7 +119,9 @@ def retune(
     described = tuning.as_dict() | {"file": source, "warnings": warnings}
     provenance = design.provenance | {"tuning": described} | warning_keys(kept)
     tuned = tuned.model_copy(update={"fallbacks": fallbacks, "provenance": provenance})
-    return Retuned(tuned, responses, tuning, outcomes, warnings)
+    hidden = [text.about[0] for text in tuning.warnings if text.code == "hidden_delay"]
+    lapsed = [notice for notice in design.origin.notices if notice.code in TUNING_CODES]
+    return Retuned(tuned, responses, tuning, outcomes, warnings, hidden, lapsed)
 
 
 def _with_gains(combination: Tuned, tuning: Tuning, source: str) -> Tuned:
@@ -137,6 +147,7 @@ class _Tuner:
                     f"the answer of c to {name} is lost in noise and drift, or has not settled "
                     f"(gain {gain:.2g} ± {error:.2g}). Record larger, longer or more steps, "
                     "with a steady spell before the first"
+                    + (", and with compression off" if record.compressed(combination) else "")
                 )
             if watched < delay + _LEAST_LAGS * lag:
                 raise Unclear(
@@ -150,10 +161,35 @@ class _Tuner:
                 )
         return responses
 
-    def tune(self, responses: list[Response], slowdown: float = 1.0) -> Tuning:
+    def tune(
+        self, combination: Design | Fallback, responses: list[Response], slowdown: float = 1.0
+    ) -> Tuning:
         record, fits, warnings = self.record, [], []
-        for name, response in zip(record.inputs, responses, strict=True):
+        blurs = record.blur(combination) / record.sizes
+        if compressed := record.compressed(combination):
+            text = (
+                f"The record of {some(compressed, 6)} is compressed, which leaves c uncertain by "
+                f"about {100 * blurs.max():.0f} % of a step. Record a test with compression off "
+                "for a sharper fit."
+            )
+            warnings.append(Notice("compressed", text, *compressed))
+        for name, response, blur in zip(record.inputs, responses, blurs, strict=True):
             fit = response.model
+            # The time that c takes to leave the band in which compression shows no change.
+            unseen = -fit.lag * float(np.log1p(-min(blur / fit.gain, 0.6)))
+            if unseen > max(fit.delay / 2, 2 * record.period):
+                fit = fit._replace(delay=fit.delay + unseen / 2)
+                text = (
+                    f"Compression hides the delay with which c answers {name}. The gains allow "
+                    f"for up to {format_duration(fit.delay)}."
+                )
+                warnings.append(Notice("hidden_delay", text, name))
+            if response.unsettled:
+                text = (
+                    f"c is still creeping after each step in {name}, so its gain may be above the "
+                    f"{fit.gain:.2g} seen. Hold each step for longer."
+                )
+                warnings.append(Notice("slow_tail", text, name))
             if not GAIN_RANGE[0] <= fit.gain <= GAIN_RANGE[1]:
                 text = (
                     f"c answers {name} with a gain of {fit.gain:.2g} where the design has 1. Check "
@@ -172,17 +208,22 @@ class _Tuner:
         # The record says nothing of what happens between its samples.
         slowest = max(fit.lag + fit.delay for fit in fits)
         cycle = max(self.cycle or slowest / 50, record.period)
-        seconds = check_times(fits, cycle, self.closed_loop_time)
+        tails = [own.parts[1]._replace(lag=own.parts[1].lag / 2) for own in responses if own.parts]
+        # A loop whose gain is lower than it is tuned for needs that much longer to settle.
+        pace = max(fit.gain / own.model.gain for fit, own in zip(fits, responses, strict=True))
+        wanted = max(self.closed_loop_time or 0.0, slowest) * pace**1.5
+        seconds = check_times(fits + tails, cycle, wanted)
         steps = np.stack([response.to_steps(seconds) for response in responses], axis=1)
         # In units of each input's step, so that the loops' interactions can be compared.
         scaled = steps * record.sizes / record.sizes[:, None]
         kc, ti, check, passed = checked_gains(
-            fits, scaled, float(seconds[0]), self.closed_loop_time, slowdown
+            fits, scaled, float(seconds[0]), self.closed_loop_time, slowdown, together=True
         )
         if not passed:
             raise Unsafe(
                 "the loops do not settle together on the recorded responses, however they are "
                 "slowed. Check the columns, the units and the model"
             )
+        warnings += overshoot_warnings(check, record.inputs)
         measured = tuple(response.model for response in responses)
         return Tuning("record", kc, ti, measured, steps, check, tuple(warnings))

@@ -2,10 +2,11 @@
 
 A c's own input gets a first-order model with delay. The other inputs get a sum of lags, since c
 swings and comes back when they move. Drift is a line or, in a long record, a chain of lines.
+Where the record bears it out, a second, slower lag follows the tail of the answer.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import orth
@@ -14,6 +15,7 @@ from scipy.signal import correlate, lfilter
 
 from selfopt.core.kernel import Array
 from selfopt.design.tuning.simc import FirstOrder
+from selfopt.history.record import Mask
 
 # Both in units of the slowest loop's lag + delay.
 _LAGS = (1 / 9, 1 / 3, 2 / 3, 1.5)
@@ -21,6 +23,11 @@ _DRIFT_SPACING = 12.0
 _MOST_DRIFT_PIECES = 40
 # A sum of lags is kept if it explains this many times what noise alone would.
 _SIGNIFICANT = 4.0
+# A tail's lag is at least this many times the first answer's lag + delay, and it matters above
+# this share of the gain.
+_TAIL_APART, _LEAST_TAIL = 2.5, 0.05
+# The standard error, as a share of the gain, up to which a tail is extrapolated.
+_SURE = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,11 +42,19 @@ class Response:
     lags: Array
     # Inputs × (the model's shape, then each of `lags`): the fuller fit, on which loops are checked.
     weights: Array
+    # With a slow tail, the quick and slow parts. `model` has the first's lag, and both gains.
+    parts: tuple[FirstOrder, FirstOrder] | None = None
+    # There is a tail, but the record is too short to show its size, so the gain may read low.
+    unsettled: bool = False
 
     def to_steps(self, seconds: Array) -> Array:
         """Samples × inputs, after a unit step in each."""
-        shapes = [self.model._replace(gain=1.0), *(FirstOrder(1.0, lag, 0.0) for lag in self.lags)]
-        return np.column_stack([shape.step_response(seconds) for shape in shapes]) @ self.weights.T
+        first = self.parts[0] if self.parts else self.model
+        shapes = [first._replace(gain=1.0), *(FirstOrder(1.0, lag, 0.0) for lag in self.lags)]
+        steps = np.column_stack([shape.step_response(seconds) for shape in shapes]) @ self.weights.T
+        if self.parts:
+            steps[:, np.abs(self.weights[:, 0]).argmax()] += self.parts[1].step_response(seconds)
+        return steps
 
 
 def fit_responses(u: Array, c: Array, period: float) -> list[Response]:
@@ -51,7 +66,8 @@ def fit_responses(u: Array, c: Array, period: float) -> list[Response]:
     slowest = max(2 * period, *(model.lag + model.delay for model in rough))
     pieces = int(np.clip(length / (_DRIFT_SPACING * slowest), 1, _MOST_DRIFT_PIECES))
     lags = slowest * np.array(_LAGS)
-    return [_fit(u, c[:, i], i, period, lags, pieces) for i in range(u.shape[1])]
+    responses = [_fit(u, c[:, i], i, period, lags, pieces) for i in range(u.shape[1])]
+    return [_with_tail(u, c[:, i], i, period, pieces, own) for i, own in enumerate(responses)]
 
 
 def _lagged(u: Array, lag: float, delay: float = 0.0) -> Array:
@@ -62,16 +78,110 @@ def _lagged(u: Array, lag: float, delay: float = 0.0) -> Array:
     return np.append(np.zeros(int(whole)), lagged)[: len(u)]
 
 
-def _fit(u: Array, c: Array, own: int, period: float, lags: Array, pieces: int) -> Response:
-    good, count = np.isfinite(c), len(c)
-    y = c[good] - c[good].mean()
-    knots = np.linspace(0, count - 1, pieces + 1)
+def _surroundings(
+    u: Array, good: Mask, own: int, lags: Array, pieces: int
+) -> tuple[Array, list[Array], Array]:
+    """The drift's terms, each input through `lags` (in samples), and a basis of all but `own`."""
+    knots = np.linspace(0, len(good) - 1, pieces + 1)
     drift = np.column_stack(
         [np.interp(np.flatnonzero(good), knots, hat) for hat in np.eye(pieces + 1)]
     )
-    samples = (lags / period).tolist()
-    sums = [np.column_stack([_lagged(x, lag)[good] for lag in samples]) for x in u.T]
-    others = _basis(drift, *sums[:own], *sums[own + 1 :])
+    sums = [np.column_stack([_lagged(x, lag)[good] for lag in lags.tolist()]) for x in u.T]
+    return drift, sums, _basis(drift, *sums[:own], *sums[own + 1 :])
+
+
+def _with_tail(
+    u: Array, c: Array, own: int, period: float, pieces: int, first: Response
+) -> Response:
+    """The fit with a slow tail if that is clearly better. Otherwise drift would take the tail."""
+    moves = np.flatnonzero(np.abs(np.diff(u[:, own])) > 0.2 * np.ptp(u[:, own]))
+    held = float(np.diff(moves).max() if len(moves) > 1 else len(u) - moves.sum())
+    found = _tail_fit(u, c, own, period, pieces, first, len(u) / 3)
+    if found is None or found.parts is None:
+        return first
+    if found.parts[1].lag < held * period / 2 or found.gain_error < _SURE * abs(found.model.gain):
+        return found
+    # A tail that outlasts the steps is extrapolated, which needs a clean record.
+    seen = _tail_fit(u, c, own, period, pieces, first, held / 2)
+    sound = seen is not None and seen.gain_error < 0.2 * abs(seen.model.gain)
+    return replace(seen if seen and sound else first, unsettled=True)
+
+
+def _tail_fit(
+    u: Array, c: Array, own: int, period: float, pieces: int, first: Response, longest: float
+) -> Response | None:
+    """With a tail's lag of at most `longest` samples. None if the record shows no tail."""
+    good, count = np.isfinite(c), len(c)
+    lag, delay = first.model.lag / period, first.model.delay / period
+    if _TAIL_APART * (lag / 2 + delay + 1) > longest:
+        return None
+    y = c[good] - c[good].mean()
+    lags = np.append(first.lags, first.lags[-1] * np.array([3.0, 9.0]))
+    drift, sums, others = _surroundings(u, good, own, lags / period, max(pieces // 3, 1))
+    target = _less(y, others)
+    size = float(np.linalg.norm(target)) or 1.0
+
+    def parts(times: Array) -> list[FirstOrder]:
+        quick = float(np.exp(times[0]))
+        slow = min((quick + times[1]) * float(np.exp(times[2])), longest)
+        return [FirstOrder(1.0, own_lag, float(times[1])) for own_lag in (quick, slow)]
+
+    def shapes(times: Array) -> Array:
+        return np.column_stack([_lagged(u[:, own], *part[1:])[good] for part in parts(times)])
+
+    def fitted(times: Array, terms: int = 2) -> tuple[Array, Array]:
+        x = _less(shapes(times)[:, :terms], others)
+        gains = np.asarray(np.linalg.lstsq(x, target, rcond=1e-8)[0], dtype=np.float64)
+        return gains, (target - x @ gains) / size
+
+    def best(terms: int, starts: list[Array]) -> Array:
+        start = min(starts, key=lambda times: float(np.linalg.norm(fitted(times, terms)[1])))
+        low = np.array([np.log(0.05), 0, np.log(_TAIL_APART)])
+        high = np.array([np.log(count), count / 3, np.log(100)])
+        found = least_squares(
+            lambda times: fitted(times, terms)[1],
+            np.clip(start, low + 1e-3, high - 1e-3),
+            bounds=(low, high),
+            x_scale=[1.0, lag + 1, 1.0],
+            max_nfev=30,
+        )
+        return np.asarray(found.x)
+
+    starts = [
+        np.array([np.log(lag * share), delay + 0.1, np.log(apart)])
+        for share in (1, 0.5, 0.25)
+        for apart in (3, 6, 12, 24)
+    ]
+    times, alone = best(2, starts), best(1, starts[:1])
+    gains, left = fitted(times)
+    left, gain = left * size, float(gains.sum())
+    variance = max(_long_run_variance(left), 1e-6 * float(y @ y))
+    explained = float(np.sum((fitted(alone, 1)[1] * size) ** 2) - left @ left)
+    if explained < 3 * _SIGNIFICANT * variance or not _LEAST_TAIL < gains[1] / (gain or 1.0) < 0.9:
+        return None
+    both = shapes(times)
+    nudged = [(shapes(times + nudge) - both) @ gains for nudge in 1e-3 * np.eye(3)]
+    rivals = _basis(others, both[:, 0] - both[:, 1], *nudged)
+    apart = float(np.linalg.norm(_less(both[:, 1], rivals)))
+    error = _long_run_variance(left) ** 0.5 / apart if apart else np.inf
+    quick, slow = (
+        FirstOrder(float(own_gain), part.lag * period, part.delay * period)
+        for own_gain, part in zip(gains, parts(times), strict=True)
+    )
+    return Response(
+        model=FirstOrder(gain, quick.lag, quick.delay),
+        gain_error=error,
+        scatter=float(np.sqrt(np.mean(left**2))),
+        lags=lags,
+        weights=_weights(y - gains[1] * both[:, 1], drift, both[:, 0], sums, own, variance),
+        parts=(quick, slow),
+    )
+
+
+def _fit(u: Array, c: Array, own: int, period: float, lags: Array, pieces: int) -> Response:
+    good, count = np.isfinite(c), len(c)
+    y = c[good] - c[good].mean()
+    drift, sums, others = _surroundings(u, good, own, lags / period, pieces)
 
     def shape(times: Array) -> Array:
         return _lagged(u[:, own], np.exp(times[0]), times[1])[good]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -11,10 +10,11 @@ from selfopt.core.design import Combination, Design
 from selfopt.core.kernel import Array
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
-from selfopt.history.analyse.resampling import resample
-from selfopt.history.analyse.summary import estimate_noise, longest_usual_step
+from selfopt.history.analyse.resampling import natural_period, resample
+from selfopt.history.analyse.summary import estimate_noise
 from selfopt.history.naming import find_columns
 from selfopt.history.record import History, Mask
+from selfopt.history.spacing import longest_usual_step
 
 LEAST_SAMPLES = 30
 # A longer record is averaged down to this, which bounds the time that the fit takes.
@@ -40,9 +40,9 @@ class StepRecord:
         self._columns = find_columns(history, variables(design), mapped)
         self.warnings: list[str] = []
         self._require([*design.inputs, *design.measurements])
-        tags = tuple(dict.fromkeys(self._columns.values()))
-        spacing = min(self._spacing(name) for name in design.measurements)
-        self._even = resample(replace(history, tags=tags, values=history.columns(tags)), spacing)
+        spacing = natural_period(history, [self._columns[n] for n in design.measurements]) or 1.0
+        used = history.select({tag: tag for tag in self._columns.values()})
+        self._even = resample(used, spacing, method="stored")
         self._block = math.ceil(len(self._even.times) / _MOST_SAMPLES)
         self.period = spacing * self._block
         u = np.column_stack([self._moves(name) for name in design.inputs])
@@ -78,9 +78,14 @@ class StepRecord:
     def _samples(self, name: str) -> tuple[Array, Array]:
         return self._history.good_samples(self._columns[name])
 
-    def _spacing(self, name: str) -> float:
-        steps = np.diff(self._samples(name)[0])
-        return float(np.median(steps)) if len(steps) else self._history.period or 1.0
+    def compressed(self, combination: Combination) -> list[str]:
+        return [n for n in combination.measurements if self._columns[n] in self._history.storage]
+
+    def blur(self, combination: Combination) -> Array:
+        """About how far compression may leave each c from its true value."""
+        storage = [self._history.storage.get(self._columns[n]) for n in combination.measurements]
+        deviations = [own.deviation if own else 0.0 for own in storage]
+        return np.asarray(np.linalg.norm(np.multiply(combination.H, deviations), axis=1))
 
     def _moves(self, name: str) -> Array:
         """Held across any gap, as historians store a setpoint only when it changes."""
@@ -95,7 +100,10 @@ class StepRecord:
         if np.ptp(median_filter(values, 5) if noise else values) <= _LEAST_STEP * noise:
             raise Unclear(f"{name} is never stepped. Record a test that steps each input in turn")
         latest = np.searchsorted(t, self._even.seconds + 1e-6, side="right") - 1
-        return np.asarray(values[np.maximum(latest, 0)] - values[0])
+        held, even = values[np.maximum(latest, 0)], self._even.column(self._columns[name])
+        if self._columns[name] in self._history.storage:  # its points may be joined by lines
+            held = np.where(np.isnan(even), held, even)
+        return np.asarray(held - values[0])
 
     def _after_hidden_moves(self, u: Array) -> Mask:
         """A move made in a gap has no known time, and its answer would show too short a delay."""
@@ -105,11 +113,8 @@ class StepRecord:
         doubtful = np.zeros(len(seconds), dtype=bool)
         for name in self.inputs:
             t, values = self._samples(name)
-            # A tag without bad samples is known for as long as the record has rows.
-            known = t if history.status_words.get(self._columns[name]) else history.seconds
-            usual = max(2 * longest_usual_step(history.seconds), 3 * self.period)
             for moved in t[1:][np.abs(np.diff(values)) > 0.2 * np.ptp(values)]:
-                if moved - (before := known[np.searchsorted(known, moved) - 1]) > usual:
+                if (before := self._last_known(name, moved)) is not None:
                     following = steps[np.searchsorted(steps, moved + self.period)]
                     doubtful |= (seconds > before) & (seconds < following)
                     when = history.time_at(int(np.searchsorted(history.seconds, moved)))
@@ -117,6 +122,20 @@ class StepRecord:
                         f"{name} moved during a gap that ends at {when}, so that step is left out."
                     )
         return doubtful
+
+    def _last_known(self, name: str, moved: float) -> float | None:
+        """The start of the gap that ends with this move, if there is one."""
+        history, tag = self._history, self._columns[name]
+        if tag in history.storage:
+            starts, ends = history.storage[tag].outages.T
+            ending = (starts < moved - 3 * self.period) & (ends >= moved - 3 * self.period)
+            return float(starts[ending][0]) if ending.any() else None
+        # A tag without bad samples is known for as long as the record has rows.
+        known = self._samples(name)[0] if history.status_words.get(tag) else history.seconds
+        before = float(known[np.searchsorted(known, moved) - 1])
+        spaced = self._samples(name)[0] if history.storage else history.seconds
+        usual = max(2 * longest_usual_step(spaced), 3 * self.period)
+        return before if moved - before > usual else None
 
     def _averaged(self, values: Array) -> Array:
         whole = len(values) // self._block * self._block

@@ -6,25 +6,32 @@ from typing import Literal
 import numpy as np
 
 from selfopt.errors import BadInput
-from selfopt.history.analyse.summary import longest_usual_step
-from selfopt.history.limits import MAX_CELLS
+from selfopt.files.quantities import format_duration
+from selfopt.history.analyse.trend import Trend
+from selfopt.history.limits import MAX_CELLS, MAX_EMPTY_ROWS
 from selfopt.history.record import MICROSECONDS, History
+from selfopt.history.spacing import longest_usual_step
+
+# The period of a grid for compressed tags, as a share of the record: at most, and at least.
+_COARSEST, _FINEST = 1 / 5000, 1e-6
 
 
 def resample(
     history: History,
     period: float,
     max_gap: float | None = None,
-    method: Literal["hold", "linear"] = "hold",
+    method: Literal["hold", "linear", "stored"] = "hold",
 ) -> History:
     """The history at its start and every `period` seconds after.
 
     "hold" takes the last good sample if it is at most `max_gap` seconds old, so it never looks
-    ahead. "linear" interpolates between good samples at most `max_gap` apart. All else is NaN.
-    Without `max_gap`, each tag's own usual spacing is bridged and its gaps are not.
+    ahead. "linear" interpolates between good samples at most `max_gap` apart. "stored" interpolates
+    the tags whose compression calls for it, and holds the rest. All else is NaN.
+    Without `max_gap`, each tag's usual spacing or quiet spells are bridged and its gaps are not.
     """
     if not 1 / MICROSECONDS <= period < 1e10 or not (max_gap is None or max_gap >= 0):
         raise BadInput("resampling needs a period above zero and a max_gap of zero or more")
+    check_gaps(history, period)
     elapsed = (history.times - history.times[0]).astype("timedelta64[us]").astype(np.int64)
     step = round(period * MICROSECONDS)
     if (int(elapsed[-1]) // step + 1) * len(history.tags) > MAX_CELLS:
@@ -34,14 +41,19 @@ def resample(
         )
     grid = np.arange(0, elapsed[-1] + 1, step)
     values = np.full((len(grid), len(history.tags)), np.nan, order="F")
-    for index, column in enumerate(history.values.T):
+    for index, (tag, column) in enumerate(zip(history.tags, history.values.T, strict=True)):
         good = ~np.isnan(column)
         t, y = elapsed[good], column[good]
         if not len(t):
             continue
+        storage = history.storage.get(tag)
+        own = method if method != "stored" else storage.interpolation if storage else "hold"
+        if storage and max_gap is None:
+            values[:, index] = Trend(history, tag, own).at(history.seconds[0] + grid / MICROSECONDS)
+            continue
         limit = longest_usual_step(t.astype(float)) if max_gap is None else max_gap * MICROSECONDS
         last = np.searchsorted(t, grid, side="right") - 1
-        if method == "hold":
+        if own == "hold":
             known = (last >= 0) & (grid - t[last] <= limit)
             values[known, index] = y[last[known]]
         else:
@@ -53,5 +65,39 @@ def resample(
         offsets = offsets[np.searchsorted(elapsed, grid, side="right") - 1]
     times = history.times[0] + grid.astype("timedelta64[us]")
     return dataclasses.replace(
-        history, times=times, values=values, utc_offsets=offsets, status_words={}
+        history, times=times, values=values, utc_offsets=offsets, status_words={}, storage={}
     )
+
+
+def natural_period(history: History, tags: list[str]) -> float:
+    """The spacing of the tag that is sampled most often, or one fine enough for compressed tags."""
+    times = [history.good_samples(tag)[0] for tag in tags if tag not in history.storage]
+    sampled = [float(np.median(np.diff(t))) for t in times if len(t) > 1]
+    if history.storage.keys().isdisjoint(tags):
+        return min(sampled, default=history.period)
+    length = float(np.ptp(history.seconds))
+    scan = min(own.scan for own in history.storage.values())
+    if others := [tag for tag in history.tags if tag not in history.storage]:
+        scan = min(scan, natural_period(history, others) or scan)
+    # Few points hide how often the plant was scanned.
+    return max(scan if scan < length / 500 else min(scan, _COARSEST * length), _FINEST * length)
+
+
+def check_gaps(history: History, period: float) -> None:
+    """Refuses a record whose grid would be huge and nearly empty, as after one mistyped year."""
+    steps = np.diff(history.seconds)
+    empty = steps[steps > 10_000 * period].sum()
+    if empty / period > MAX_EMPTY_ROWS and empty > 0.9 * steps.sum():
+        row = int(steps.argmax())
+        raise BadInput(
+            f"{history.source}: has a gap of {_in_words(steps[row])} without a row, from "
+            f"{history.time_at(row)} to {history.time_at(row + 1)}. Correct the date if it is "
+            "wrong, keep the rows on one side of the gap, or use a longer period."
+        )
+
+
+def _in_words(seconds: float) -> str:
+    days = seconds / 86400
+    if days < 3:
+        return format_duration(seconds)
+    return f"{days:.0f} days" if days < 730 else f"{days / 365.25:.2g} years"

@@ -9,14 +9,17 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
 
 from selfopt.errors import BadInput
-from selfopt.history.analyse.resampling import resample
-from selfopt.history.analyse.summary import estimate_noise, longest_usual_step
+from selfopt.history.analyse.resampling import natural_period, resample
+from selfopt.history.analyse.summary import estimate_noise
+from selfopt.history.analyse.trend import Trend
 from selfopt.history.record import Floats, History, Mask
+from selfopt.history.spacing import longest_usual_step
 
 DEFAULT_WINDOW_SAMPLES = 30
 MIN_WINDOW_SAMPLES = 6
 NOISE_BAND = 3.0  # the default tolerance, in standard deviations of the noise
 SPAN_BAND = 0.01  # and at least this share of the range that the tag covers
+WANDER_BAND = 0.1  # the most of that range that is put down to compression
 MAX_PERIODS = 5000  # grouping holds the distance between every pair
 
 
@@ -51,6 +54,22 @@ class RecordedScenario:
 Scenario = RecordedScenario  # the released name, which a study's scenarios also have
 
 
+class Averages:
+    """Each tag's mean over a spell: of its samples or, if it is compressed, weighted by time."""
+
+    def __init__(self, history: History) -> None:
+        self._history = history
+        self._trends = {tag: Trend(history, tag) for tag in history.storage}
+
+    def between(self, start: float, end: float, step: float) -> dict[str, float]:
+        history = self._history
+        # Half a step early, so that rounding cannot let in the first sample of what follows.
+        rows = slice(*np.searchsorted(history.seconds, [start - step / 2, end - step / 2]))
+        means = _weighted_means(history.values[rows], np.ones(rows.stop - rows.start))
+        weighted = {tag: trend.mean(start, end - step) for tag, trend in self._trends.items()}
+        return dict(zip(history.tags, means, strict=True)) | weighted
+
+
 def steady_periods(
     history: History,
     tags: Sequence[str] | None = None,
@@ -67,25 +86,24 @@ def steady_periods(
     history.columns([*tags, *(tolerances or {})])
     if not tags or any(not value > 0 for value in (tolerances or {}).values()):
         raise BadInput("finding steady periods needs at least one tag, and tolerances above zero")
-    samples = {tag: history.good_samples(tag) for tag in tags}
-    if any(len(t) < 3 for t, _ in samples.values()):
+    counts = {tag: len(history.good_samples(tag)[0]) for tag in tags}
+    if len(history.times) < 2 or any(counts[tag] < 3 for tag in counts.keys() - history.storage):
         return []
-    step = min(float(np.median(np.diff(t))) for t, _ in samples.values())
+    step = natural_period(history, tags)
+    if window is not None and all(tag in history.storage for tag in tags):
+        step = max(min(step, window / DEFAULT_WINDOW_SAMPLES), np.ptp(history.seconds) / 2e6)
     width = DEFAULT_WINDOW_SAMPLES if window is None else round(window / step)
     if width < MIN_WINDOW_SAMPLES:
         raise BadInput(
             f"{history.source}: a steady window must hold at least {MIN_WINDOW_SAMPLES} samples. "
             f"Make it {MIN_WINDOW_SAMPLES * step:g} s or longer."
         )
-    bands = {tag: (tolerances or {}).get(tag) or default_tolerance(*samples[tag]) for tag in tags}
+    bands = {tag: (tolerances or {}).get(tag) or default_tolerance(history, tag) for tag in tags}
     levels = np.column_stack([_level(history, tag, step, width) / bands[tag] for tag in tags])
-    periods = []
+    periods, averages = [], Averages(history)
     for first, stop in _still_spans(levels, width):
         start, end = (float(history.seconds[0] + row * step) for row in (first, stop))
-        # Half a step early, so that rounding cannot let in the first sample of what follows.
-        rows = slice(*np.searchsorted(history.seconds, [start - step / 2, end - step / 2]))
-        means = _weighted_means(history.values[rows], np.ones(rows.stop - rows.start))
-        periods.append(SteadyPeriod(start, end, dict(zip(history.tags, means, strict=True)), bands))
+        periods.append(SteadyPeriod(start, end, averages.between(start, end, step), bands))
     return periods
 
 
@@ -141,19 +159,24 @@ def _weighted_means(values: Floats, weights: Floats) -> list[float]:
         return [float(mean) for mean in weights @ np.where(good, values, 0.0) / (weights @ good)]
 
 
-def default_tolerance(t: Floats, y: Floats) -> float:
+def default_tolerance(history: History, tag: str) -> float:
+    t, y = history.good_samples(tag)
     low, high = np.quantile(y, [0.01, 0.99])
     rounding = 1e-9 * max(abs(low), abs(high)) or 1e-9
-    return float(max(NOISE_BAND * (estimate_noise(t, y) or 0), SPAN_BAND * (high - low), rounding))
+    scatter = NOISE_BAND * (estimate_noise(t, y) or 0)
+    if storage := history.storage.get(tag):
+        # Where points are few, their scatter is the plant's movement and not noise.
+        dense = len(t) > 30 and np.median(np.diff(t)) <= 10 * natural_period(history, [tag])
+        wander = max(2 * storage.deviation, scatter * (storage.deviation > 0))
+        scatter = wander if dense else min(wander, WANDER_BAND * (high - low))
+    return float(max(scatter, SPAN_BAND * (high - low), rounding))
 
 
 def _level(history: History, tag: str, step: float, width: int) -> Floats:
     """The tag's running median on an even grid, NaN in its longer gaps."""
-    alone = History(
-        tags=(tag,), values=history.columns([tag]), times=history.times, source=history.source
-    )
     bridged = max(longest_usual_step(history.good_samples(tag)[0]), width * step / 6)
-    level = resample(alone, step, bridged).values[:, 0]
+    alone = history.select({tag: tag})
+    level = resample(alone, step, None if alone.storage else bridged, "stored").values[:, 0]
     good = ~np.isnan(level)
     if good.any():
         # A median ignores spikes and, unlike a mean, leaves a step where it happened.

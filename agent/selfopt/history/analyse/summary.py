@@ -1,19 +1,19 @@
 """Count, gaps, mean, noise and frozen spells of each tag."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from selfopt.history.record import Floats, History, Integers
+from selfopt.history.analyse.trend import Trend
+from selfopt.history.record import Floats, History, Integers, Interpolation
+from selfopt.history.spacing import longest_usual_step, off_line
 
-GAP_STEPS = 1.5  # usual steps; one lost sample of an evenly sampled tag is a gap
-UNEVEN_GAP_STEPS = 10.0  # for tags stored on change
 MIN_FROZEN_SAMPLES = 10
 CLIP = 4.0  # standard deviations; clipping there lowers a normal σ by only 0.05 %
 
 BIAS_WARNING = (
     "Noise is the scatter from sample to sample. History cannot reveal a sensor's bias, which is "
-    "usually the larger part of its static error, and compressed data understates noise."
+    "usually the larger part of its static error, and compression hides noise."
 )
 
 
@@ -35,6 +35,9 @@ class TagSummary:
     hold_seconds: float | None = None
     unit: str | None = None
     status_words: dict[str, int] = field(default_factory=dict)
+    time_weighted_mean: float | None = None
+    # Set for a compressed tag, whose noise and frozen spells cannot be seen.
+    interpolation: Interpolation | None = None
 
 
 def summarise(history: History) -> dict[str, TagSummary]:
@@ -56,7 +59,7 @@ def _summarise_tag(history: History, tag: str) -> TagSummary:
     gaps = _gaps(t, elapsed[-1])
     size = float(np.abs(y).max())
     scale = size if size > 1e100 else 1.0  # some systems write 1e308 for "bad"; sums would overflow
-    return TagSummary(
+    summary = TagSummary(
         count=len(y),
         missing=missing,
         mean=float(np.mean(y / scale)) * scale,
@@ -70,6 +73,24 @@ def _summarise_tag(history: History, tag: str) -> TagSummary:
         hold_seconds=float(np.median(np.diff(t[starts]))) if _is_held(y, starts, lengths) else None,
         unit=history.units.get(tag),
         status_words=words or {},
+        time_weighted_mean=_time_weighted_mean(t, y),
+    )
+    return _as_compressed(summary, history, tag) if tag in history.storage else summary
+
+
+def _as_compressed(summary: TagSummary, history: History, tag: str) -> TagSummary:
+    trend, (start, end) = Trend(history, tag), history.seconds[[0, -1]]
+    gaps, mean = trend.gaps(start, end), trend.mean(start, end)
+    return replace(
+        summary,
+        noise=None,
+        gaps=len(gaps),
+        longest_gap_seconds=float(gaps.max(initial=0.0)),
+        frozen_spells=0,
+        longest_frozen_seconds=0.0,
+        hold_seconds=None,
+        time_weighted_mean=mean if np.isfinite(mean) else summary.mean,
+        interpolation=history.storage[tag].interpolation,
     )
 
 
@@ -87,10 +108,7 @@ def estimate_noise(t: Floats, y: Floats) -> float | None:
         return 0.0  # a setpoint or a switch
     keep = ~np.repeat(_frozen(lengths) | _is_held(y, starts, lengths), lengths)
     keep[starts] = True
-    t, y = t[keep], np.clip(y[keep], -1e150, 1e150)
-    before = (t[2:] - t[1:-1]) / (t[2:] - t[:-2])  # the weight of the earlier neighbour
-    off_line = before * (y[:-2] - y[1:-1]) + (1 - before) * (y[2:] - y[1:-1])
-    return _clipped_rms(np.abs(off_line) / np.sqrt(1 + before**2 + (1 - before) ** 2))
+    return _clipped_rms(np.abs(off_line(t[keep], np.clip(y[keep], -1e150, 1e150))))
 
 
 def _clipped_rms(sizes: Floats) -> float:
@@ -126,14 +144,13 @@ def _frozen(lengths: Integers) -> np.ndarray:
     return lengths >= max(MIN_FROZEN_SAMPLES, 8 * usual)
 
 
-def longest_usual_step(t: Floats) -> float:
-    """The longest time between samples that is no gap."""
-    steps = np.diff(t)
-    if not len(steps):
-        return 0.0
-    usual = float(np.median(steps))
-    even = np.mean(np.abs(steps - usual) < 0.25 * usual) >= 0.6
-    return usual * (GAP_STEPS if even else UNEVEN_GAP_STEPS)
+def _time_weighted_mean(t: Floats, y: Floats) -> float:
+    """Each sample stands for the time to the next, or before a gap for one usual step."""
+    if len(t) == 1:
+        return float(y[0])
+    steps = np.diff(t, append=np.inf)
+    steps[steps > longest_usual_step(t)] = np.median(steps[:-1])
+    return float(y @ (steps / steps.sum()))
 
 
 def _gaps(t: Floats, end: float) -> Floats:

@@ -1,5 +1,6 @@
 """Putting every tag's samples in order on one axis of time."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable
 
@@ -9,10 +10,12 @@ from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.history.limits import check_size
 from selfopt.history.options import OptionNeeded, ReadOptions
+from selfopt.history.read.compression import with_storage
 from selfopt.history.read.gathering import Series, Timeline
-from selfopt.history.read.numerals import count_words
+from selfopt.history.read.numerals import BLANK, count_words
+from selfopt.history.read.vocabulary import WINCC_EVENTS, WINCC_STOPS
 from selfopt.history.read.zones import may_be_repeated_hour, moment
-from selfopt.history.record import Floats, History, Integers, Notices
+from selfopt.history.record import MICROSECONDS, Floats, History, Integers, Notices
 
 
 def merge(
@@ -20,8 +23,14 @@ def merge(
 ) -> History:
     notices = Notices(told)
     by_tag: dict[str, Series] = {}
+    stops = np.empty(0, np.int64)
     for series in every:
-        if (first := by_tag.setdefault(series.tag, series)) is not series:
+        if series.tag in WINCC_EVENTS:
+            notices.add("logger_events", f"{series.tag} is an event of the logger, and no tag")
+            stops = np.union1d(
+                stops, series.timeline.instants if series.tag in WINCC_STOPS else stops
+            )
+        elif (first := by_tag.setdefault(series.tag, series)) is not series:
             _check_same(first, series)
             notices.add(
                 "repeated_tag",
@@ -37,7 +46,7 @@ def merge(
     tags = options.tags or tuple(by_tag)
     # By column, so that each tag's samples lie together and its copy can be freed at once.
     values = np.empty((len(times), len(tags)), order="F")
-    units, status_words, repeats = {}, {}, 0
+    units, status_words, bad, repeats = {}, {}, {}, 0
     for index, tag in enumerate(tags):
         series = by_tag.pop(tag)
         instants, own, codes = _in_order(series, options)
@@ -48,6 +57,9 @@ def merge(
             values[:, index] = np.nan
             values[np.searchsorted(times, instants), index] = own
         status_words[tag] = count_words(codes, series.words)
+        # In a table of rows on change, a blank only says that the tag did not move.
+        blank = series.words.index(BLANK) if BLANK in series.words else -1
+        bad[tag] = np.union1d(instants[(codes >= 0) & (codes != blank)], stops) / MICROSECONDS
         if series.unit:
             units[tag] = series.unit
     if repeats:
@@ -62,16 +74,17 @@ def merge(
             f"no good value in {', '.join(map(repr, empty[:20]))} (--state reads words)",
             *empty,
         )
-    return History(
+    history = History(
         tags=tags,
         values=values,
         units=units,
         status_words=status_words,
-        notices=tuple(dict.fromkeys(notices)),
         source=source,
         times=times.astype("datetime64[us]"),
         utc_offsets=offsets,
     )
+    history = with_storage(history, bad, options, notices)
+    return dataclasses.replace(history, notices=tuple(dict.fromkeys(notices)))
 
 
 def _check_same(first: Series, second: Series) -> None:

@@ -13,6 +13,8 @@ STATES = {
     **dict.fromkeys(("true", "on", "active", "open", "running", "yes", "enabled"), 1.0),
     **dict.fromkeys(("false", "off", "inactive", "closed", "stopped", "no", "disabled"), 0.0),
 }
+WINCC_STOPS = ("$RT_OFF$", "$RT_DIS$", "$RT_ERR$")
+WINCC_EVENTS = (*WINCC_STOPS, "$RT_ON$", "$RT_COUNT$")
 
 _TIME = re.compile(
     r"(?:local|utc|gmt|sample|event|source|server|start|elapsed|sim|plant|iptrend|epoch|unix|excel)?"

@@ -14,12 +14,12 @@ from selfopt.control.reading import Reading
 from selfopt.control.tags import parse_tag
 from selfopt.core.notices import Notice
 from selfopt.errors import BadInput, SelfoptError
-from selfopt.history.analyse.summary import longest_usual_step
 from selfopt.history.limits import MAX_SERVER_SAMPLES, too_large
 from selfopt.history.options import ReadOptions
 from selfopt.history.read.gathering import Series, Timeline
 from selfopt.history.read.merging import merge
 from selfopt.history.record import History
+from selfopt.history.spacing import longest_usual_step
 from selfopt.host.node_ids import parse_node_id
 from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.describe import describe_nodes
