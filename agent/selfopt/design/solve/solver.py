@@ -57,6 +57,7 @@ class Solver:
         self.start = np.array([entry.start for entry in study.inputs.values()])
         self.reused = self.calls = 0
         self.warnings = study.notes
+        self.solved: list[tuple[Task, Solution]] = []
         self._resources = resources or Resources()
         self._cache: Cache | None = None
         self._workers: LocalWorkers | DaskWorkers | None = None
@@ -121,7 +122,9 @@ class Solver:
                 self.progress(stage, len(points), len(tasks))
         except BadInput as error:
             raise self.study.fault("model", str(error)) from error
-        return [points[place] for place in range(len(tasks))]
+        found = [points[place] for place in range(len(tasks))]
+        self.solved += zip(tasks, found, strict=True)
+        return found
 
     def _recall(self, tasks: Sequence[Task]) -> dict[int, Solution]:
         try:
