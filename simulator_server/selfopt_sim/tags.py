@@ -11,6 +11,8 @@ Value = float | int | bool | str
 DataType = Literal["Double", "Boolean", "UInt32", "String"]
 
 ENABLE, HEARTBEAT, ACTIVE = "Agent.Enable", "Agent.Heartbeat", "Agent.Active"
+# A price may be set this many times its usual span beyond either end of that span.
+_PRICE_SPANS = 10
 LONGEST_TEXT = 254  # bytes
 
 
@@ -71,13 +73,14 @@ def describe_tags(plant: Plant) -> dict[str, TagInfo]:
         switch = f"{tag.name}.InService", f"{tag.description}: false during a calibration"
         tags.append(TagInfo(*switch, "Boolean", writer="operator", folder=("InService",)))
     for cause in plant.disturbances:
+        beyond = _PRICE_SPANS * (cause.high - cause.low) if cause.price else 0.0
         tags.append(
             TagInfo(
                 cause.name,
                 cause.description,
                 "Boolean" if cause.switch else "Double",
                 "" if cause.switch else cause.unit,
-                None if cause.switch else (cause.low, cause.high),
+                None if cause.switch else (cause.low - beyond, cause.high + beyond),
                 "operator",
                 ("Disturbances",),
             )

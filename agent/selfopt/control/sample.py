@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from selfopt.control.law import Event, Proposal
 from selfopt.control.loops import Loop
 from selfopt.control.modes import Mode
+from selfopt.control.prices import Quote
 from selfopt.control.reading import Reading
 from selfopt.control.supervision.review import Review
 from selfopt.core.notices import Notice
@@ -47,6 +48,7 @@ class Decision(NamedTuple):
     loops: Mapping[str, Loop] = {}
     proposal: Proposal = Proposal()
     review: Review = Review()
+    prices: Mapping[str, Quote] = {}
 
     def heading(self, name: str) -> float | None:
         """About where a setpoint will come to rest: at u − c, or the limit that comes first."""

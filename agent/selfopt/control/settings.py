@@ -146,6 +146,22 @@ class SupervisionSettings(Section):
     trust: Flag = True
 
 
+class PriceSettings(Section):
+    node: Node | None = None
+    value: Number | None = None
+    # As for a measurement: a reading that fails one of these is bad.
+    range: Interval | None = None
+    flat_after: Duration | None = None
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if (self.node is None) == (self.value is None):
+            raise ValueError("give either node or value")
+        if self.node is None and (self.range or self.flat_after):
+            raise ValueError("range and flat_after check a tag, so remove them beside value")
+        return self
+
+
 class StepSettings(Section):
     cycle: CycleSettings
     control: ControlSettings
@@ -153,6 +169,7 @@ class StepSettings(Section):
     measurements: dict[str, MeasurementSettings] = Field(min_length=1)
     setpoints: dict[str, SetpointSettings] = Field(min_length=1)
     guards: dict[str, GuardSettings] = Field(default_factory=dict)
+    prices: dict[str, PriceSettings] = Field(default_factory=dict)
     # Without this table, the agent is supervised if its design has the data for that.
     supervision: SupervisionSettings | None = None
 

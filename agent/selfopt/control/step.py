@@ -4,7 +4,7 @@ The same step runs over OPC UA, in process against a simulator, and on a replaye
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,12 +15,14 @@ from selfopt.control.handshake import HandshakeMemory
 from selfopt.control.law import Event, Law, Past, Proposal, Situation
 from selfopt.control.loops import Loop, LoopMemory
 from selfopt.control.modes import Conditions, Mode, ModeState
+from selfopt.control.prices import PriceMemory, Prices, price_events
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import Sensors, Track, usable
 from selfopt.control.settings import StepSettings
 from selfopt.control.supervision.review import Review, finding_events
 from selfopt.control.supervision.supervisor import Outcome, Supervisor, Watch
+from selfopt.core.formula import Price
 from selfopt.core.notices import NO_NOTICE, Notice
 
 # A gap counts as no more than this many periods, so that it cannot become one large move.
@@ -44,6 +46,7 @@ class State(NamedTuple):
     guards: frozenset[str] = frozenset()
     watch: Watch | None = None
     outcome: Outcome = Outcome()
+    prices: PriceMemory = PriceMemory()
     # What has been reported already.
     review: Review = Review()
     faults: Mapping[str, str] = {}
@@ -64,7 +67,11 @@ class Controller:
     """Settings and a law. It holds nothing that changes: all of that is in `State`."""
 
     def __init__(
-        self, settings: StepSettings, law: Law[Any], supervisor: Supervisor | None = None
+        self,
+        settings: StepSettings,
+        law: Law[Any],
+        supervisor: Supervisor | None = None,
+        prices: Sequence[Price] = (),
     ) -> None:
         self.settings = settings
         self.law = law
@@ -73,6 +80,7 @@ class Controller:
         watched = {*(guard.measurement for guard in guards), *getattr(law, "needs", ())}
         self.sensors = Sensors(settings.measurements, watched)
         self.flags = Flags(settings)
+        self.prices = Prices(settings.prices, prices)
         self._retreat = settings.retreat
         self._patience = settings.shed_after, settings.longest_retreat
         # How far a working setpoint may lag: two periods at the fastest that it may be moved.
@@ -84,7 +92,9 @@ class Controller:
 
     def start(self, past: Iterable[Past] = (), shed_for: str = "") -> State:
         """The state at start-up. `shed_for` carries over a shed that no enable has cleared."""
-        return State(self.law.start(past), ModeState(shed_for=shed_for))
+        past = list(past)
+        prices = self.prices.recalled(past[-1].values if past else {})
+        return State(self.law.start(past), ModeState(shed_for=shed_for), prices=prices)
 
     def adopt(self, state: State, past: Iterable[Past] = ()) -> State:
         """Carry on from another controller's state, without a bump."""
@@ -159,9 +169,9 @@ class Controller:
         # The law must know whether it is acting, and may itself be the reason not to.
         mode = modes.next_mode(state.modes, conditions, *self._patience)
         goal = self._retreat if mode.retreat else review.goal
-        law_memory, proposal, ran = self._consult(
-            state, sample, mode, found, Given(values, max_move, implausible, goal, review.pace)
-        )
+        prices = self.prices.read(state.prices, readings, time)
+        given = Given(prices.beside(values), max_move, implausible, goal, review.pace)
+        law_memory, proposal, ran = self._consult(state, sample, mode, found, given)
         if review.hold:
             proposal = replace(proposal, hold=review.hold)
         if proposal.hold and not conditions.trouble:
@@ -219,6 +229,7 @@ class Controller:
         happened: tuple[Event, ...] = (
             *events.sensor_events(state.faults, faults),
             *events.loop_events(state.loop_notes, found),
+            *price_events(state.prices, prices),
             *finding_events(state.review, review),
             *proposal.events,
             *events.mode_events(state.modes, mode),
@@ -236,6 +247,7 @@ class Controller:
             guards=guards,
             watch=watch,
             outcome=Outcome(proposal, found, mode.mode is Mode.ACTIVE, bool(goal)),
+            prices=prices,
             review=review,
             faults=faults,
             loop_notes={name: loop.blocked or loop.restraint for name, loop in found.items()},
@@ -253,6 +265,7 @@ class Controller:
             loops=found,
             proposal=proposal,
             review=review,
+            prices=prices.quotes,
         )
 
     def _read_back(

@@ -55,6 +55,9 @@ class Strategy(LawSettings):
             for key in ("quality", "in_service"):
                 if node := getattr(measurement, key):
                     yield f"measurements.{name}.{key}", node
+        for name, price in self.prices.items():
+            if price.node:
+                yield f"prices.{name}.node", price.node
         for name, setpoint in self.setpoints.items():
             for key, node in setpoint.nodes().items():
                 yield f"setpoints.{name}.{key}", node

@@ -13,6 +13,7 @@ from selfopt.errors import BadInput
 from selfopt.files.schema import validate
 from selfopt.host.agent_file import AgentFile, Strategy
 from selfopt.host.laws import LAWS
+from selfopt.host.price_sources import check_prices
 from selfopt.host.stability import period_trouble
 from selfopt.host.tag_list import load_agent_tables
 
@@ -98,9 +99,11 @@ def build_controller(
     """The controller, and warnings for the user. `path` is the agent file's."""
     try:
         law, warnings = LAWS[strategy.control.method].build(strategy, design, path.parent)
+        prices = design.prices if design else []
+        warnings += check_prices(strategy, prices)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from error
     known = getattr(design, "supervision", None)
     supervised = known or strategy.supervision
     supervisor = Supervisor(strategy, design, known, law.needs) if supervised else None
-    return Controller(strategy, law, supervisor), warnings
+    return Controller(strategy, law, supervisor, prices), warnings

@@ -1,13 +1,14 @@
 """The journal as tables of plain values, for CSV."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 
 from pydantic import BaseModel
 
-from selfopt.control.settings import MeasurementSettings
+from selfopt.control.settings import MeasurementSettings, PriceSettings
 from selfopt.journal.reader import JournalReader
+from selfopt.journal.schema import Detail
 
 Table = tuple[list[str], Iterable[Sequence[object]]]
 # Replay knows an exported table of cycles by these.
@@ -19,6 +20,7 @@ class _Tags(BaseModel, defer_build=True):
 
     measurements: dict[str, MeasurementSettings]
     setpoints: dict[str, object]
+    prices: dict[str, PriceSettings] = {}
 
 
 def _utc(wall: float) -> str:
@@ -32,6 +34,8 @@ def cycles_table(journal: JournalReader) -> Table:
     setpoints = dict.fromkeys(name for known in tags.values() for name in known.setpoints)
     header = [*FIRST_CYCLE_COLUMNS, "reason", "fallback", "region", "cost"]
     header += [column for name in measurements for column in (name, f"{name} quality")]
+    prices = dict.fromkeys(name for known in tags.values() for name in known.prices)
+    header += [name + part for name in prices for part in ("", " quality", " used")]
     parts = ("setpoint", "c", "advice", "write", "result")
     header += [f"{name} {part}" for name in setpoints for part in parts]
     header += ["configuration_hash", "design_hash"]
@@ -52,6 +56,8 @@ def cycles_table(journal: JournalReader) -> Table:
                 value = values.get(tag.node) if tag else None
                 quality = None if value is None else detail.get("bad", {}).get(name, "good")
                 row += [value if value is not None and math.isfinite(value) else None, quality]
+            for name in prices:
+                row += _price_cells(name, tags[cycle.span.id].prices.get(name), values, detail)
             moves, advice = detail.get("moves"), detail.get("advice")
             by_setpoint = (detail.get("setpoints"), detail.get("c"), advice, moves)
             for name in setpoints:
@@ -60,6 +66,17 @@ def cycles_table(journal: JournalReader) -> Table:
             yield [*row, cycle.span.configuration_hash, cycle.span.design_hash]
 
     return header, rows()
+
+
+def _price_cells(
+    name: str, source: PriceSettings | None, values: Mapping[str, float], detail: Detail
+) -> list[object]:
+    """The price as given, its quality, and the price that was used."""
+    if source is None or (used := detail.get("prices", {}).get(name)) is None:
+        return [None, None, None]
+    given = values.get(source.node) if source.node else source.value
+    quality = "bad" if name in detail.get("bad_prices", {}) else "good"
+    return [given if given is not None and math.isfinite(given) else None, quality, used]
 
 
 def writes_table(journal: JournalReader) -> Table:

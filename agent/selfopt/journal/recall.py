@@ -11,9 +11,12 @@ _ABSENT = Reading(float("nan"), "not recorded")
 
 
 def recall_past(journal: JournalReader, controller: Controller, before: int) -> list[Past]:
-    """The cycles ahead of cycle number `before` that the law wants back, oldest first."""
+    """The cycles ahead of cycle number `before` that the law wants back, oldest first.
+
+    With prices there is at least the last one, in case a price is bad at the start.
+    """
     recent: list[RecordedCycle] = []
-    if wanted := controller.law.recall_seconds:
+    if (wanted := controller.law.recall_seconds) or controller.prices.followed:
         for cycle in journal.cycles_before(before):
             if cycle.packed is None or (recent and cycle.time == recent[-1].time):
                 continue
@@ -30,6 +33,7 @@ def recall_past(journal: JournalReader, controller: Controller, before: int) -> 
         readings = controller.flags.apply({**dict.fromkeys(nodes, _ABSENT), **recorded})
         values, _, tracks = controller.sensors.screen(tracks, readings, cycle.time)
         setpoints = cycle.detail.get("setpoints", {})
+        values |= cycle.detail.get("prices", {})
         if all(name in setpoints for name in controller.law.inputs):
             past.append(Past(cycle.time, values, setpoints, cycle.mode == Mode.ACTIVE))
     return past

@@ -91,6 +91,8 @@ class Detail(TypedDict, total=False):
     stamps: Mapping[str, float | None]
     # What it decided. The mappings are by measurement or by setpoint.
     bad: Mapping[str, str]
+    prices: Mapping[str, float]  # as used
+    bad_prices: Mapping[str, str]
     c: Mapping[str, float]
     setpoints: Mapping[str, float]
     moves: Mapping[str, float]

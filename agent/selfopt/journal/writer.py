@@ -162,6 +162,8 @@ class Journal:
             "unsent": sample.unsent,
             "under_way": sample.under_way,
             "bad": decision.faults,
+            "prices": {name: quote.used for name, quote in decision.prices.items()},
+            "bad_prices": {name: x.fault for name, x in decision.prices.items() if x.is_bad},
             "c": dict(proposal.errors),
             "setpoints": {
                 name: loop.setpoint

@@ -136,6 +136,13 @@ def _match_columns(
             f"{history.source}: has no column for {', '.join(lacking)}, by name or by node "
             f"identifier: {suggestion(lacking[0], history.tags)}"
         )
+    for name, price in setup.file.prices.items():
+        if price.node and (found := column(price.node, name)):
+            columns[price.node] = found
+        elif price.node:
+            constants[price.node] = _MISSING
+            text = f"the file has no column for the price {name}, so its nominal value is used"
+            replay.notices.append(Notice("no_price", text, name))
     for name, tag in setup.file.setpoints.items():
         in_force = column(tag.working) or column(tag.node, name)
         in_force = in_force or column(None, f"{name} setpoint")  # as an exported journal has it

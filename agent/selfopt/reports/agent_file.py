@@ -44,6 +44,9 @@ def agent_file_text(study: Study, design: Design, design_path: Path, path: Path)
     for name in dict.fromkeys([*design.all_measurements, *spares]):
         remark = "" if name in design.all_measurements else "  # for fallbacks"
         lines.append(f"{_key(name)} = {{ node = {_text(f's={name}')} }}{remark}")
+    for price in design.prices:
+        lines.append(f"\n[prices.{_key(price.name)}]")
+        lines.append(f"node = {_text(f's={price.name}')}  # or value = {price.nominal!r}")
     lines.append('\n[journal]\npath = "journal.db"\n\n[monitoring]\nlisten = "127.0.0.1:9464"\n')
     return "\n".join(lines)
 

@@ -48,6 +48,8 @@ class CheckReport:
     fallback: str = ""
     region: str = ""
     heading: dict[str, float | None] = field(default_factory=dict)
+    # Those at which c was worked out.
+    prices: dict[str, float] = field(default_factory=dict)
 
 
 async def check(setup: Setup) -> CheckReport:
@@ -71,6 +73,9 @@ async def check(setup: Setup) -> CheckReport:
     report.warnings += console_faults(file, link.nodes)
     decision = _rehearse(setup, readings, link.nodes)
     bad = {f"measurements.{name}.node": fault for name, fault in decision.faults.items()}
+    for name, quote in decision.prices.items():
+        if quote.fault and file.prices[name].node:
+            bad[f"prices.{name}.node"] = quote.fault
     bad |= {tag.key: tag.quality for tag in report.tags if tag.quality != "good"}
     report.faults += describe_faults(file, {k: why for k, why in bad.items() if k not in unfit})
     if decision.proposal.hold and not report.faults:
@@ -88,6 +93,7 @@ async def check(setup: Setup) -> CheckReport:
             to = decision.advice.get(name, loop.setpoint)
             report.first_move[name] = {"from": loop.setpoint, "to": to}
             report.heading[name] = decision.heading(name)
+    report.prices = {name: quote.used for name, quote in decision.prices.items()}
     report.c = dict(decision.proposal.errors)
     report.fallback, report.region = decision.proposal.fallback, decision.proposal.region
     return report
@@ -147,7 +153,8 @@ def _rehearse(
     advisory = file.model_copy(
         update={"control": file.control.model_copy(update={"mode": "advisory"})}
     )
-    controller = Controller(advisory, setup.controller.law, setup.controller.supervisor)
+    own = setup.controller
+    controller = Controller(advisory, own.law, own.supervisor, own.prices.followed)
     types = {node: nodes[node].data_type or "Double" for node in file.written_nodes().values()}
     state, now = controller.start(), time.time()
     for when in (now - file.cycle.period, now):
