@@ -35,7 +35,7 @@ LATELY, CALM, LONGEST_UPSET, QUIET, FRUITLESS = 8, 4, 80, 3, 18
 # In settling times: the least and the most for which the settled cost is measured.
 MEASURE, LONGEST_MEASURE = 6, 24
 # A change of so many times the usual, and this share of what the moves account for, is an upset.
-UPSET, MISFIT = 5.0, 0.2
+UPSET, MISFIT = 5.5, 0.2
 # During an upset its worst is unknown, so the restlessness seen counts so many times.
 UPSET_MARGIN = 2.0
 # Of a range: a change in a constraint that a smaller move would mend is no upset.
@@ -111,7 +111,9 @@ class Explore(Update):
         )
         search = search.but(anchor=centre, calm=0) if progress else search.but(calm=search.calm + 1)
         swing = self._swing(search, outlook, multipliers, moved)
-        search = search.but(swing=swing, quiet=0 if swing.any() else search.quiet + 1)
+        gaining = abs(outlook.change(v, centre)[0]) * self._updates(QUIET) > self._tolerance(search)
+        busy = swing.any() or (gaining and search.calm < self._updates(2 * FRUITLESS))
+        search = search.but(swing=swing, quiet=0 if busy else search.quiet + 1)
         if min(search.quiet, search.calm) >= self._updates(QUIET):
             return self._rest_here(search, cost, 0.0).but(pivot=centre)
         return self._fit_excitation(search, outlook)
@@ -167,6 +169,8 @@ class Explore(Update):
         # Until the excitation has died away, what is left of it would pass for restlessness.
         since = self._samples_since(search.rest.time) - 2 * settle if search.rest else len(S)
         seen = at_v[-max(since, settle) :]
+        if search.rest and since >= 3 * settle:
+            usual = np.maximum(usual, self._usual(seen[:-settle]))
         lately, latest = seen[-LATELY * settle :], seen[-settle:].mean(axis=0)
         restless = UPSET_MARGIN * self._rises(seen) * (search.upset is not None)
         if search.rest or search.upset is not None:
@@ -195,9 +199,19 @@ class Explore(Update):
         stirred = np.ptp(recent, axis=0) > np.maximum(UPSET * usual, self._trivial(search))
         lasted = self._samples_since(search.upset) / settle
         if lasted >= LONGEST_UPSET or (lasted >= CALM and not (stirred.any() or self.fired)):
+            if (rest := search.broken) and self._as_before(search, rest, recent[:, 0]):
+                self.events.append(Event("isope", "the plant is as it was; still converged"))
+                again = rest.but(time=self.time)
+                return search.but(upset=None, broken=None, rest=again, ledger=None, cost=rest.cost)
             reason = "the plant is calm" if lasted < LONGEST_UPSET else "the plant stays restless"
             return self._fit_excitation(self._wake(search, reason), outlook)
         return search
+
+    def _as_before(self, search: Search, rest: Rest, costs: Array) -> bool:
+        assert search.learnt
+        error = math.sqrt(rest.variance + search.learnt.usual[0] ** 2 / len(costs))
+        same = abs(costs.mean() - rest.cost) <= self._drift(search) + DRIFT_ERRORS * error
+        return same and not self._disturbed(search, rest)
 
     def _relieves(self, search: Search, outlook: Outlook) -> NDArray[np.bool_]:
         """The setpoints that plainly act on a constraint which is too near."""
@@ -218,7 +232,7 @@ class Explore(Update):
         opened = np.array([self.low, self.high]) != np.array(rest.room or self.limits)
         wider = np.where(opened, [self.low, self.high], inside)
         gains = outlook.slopes[0] + np.array(search.sigma) @ outlook.slopes[1:]
-        sure = np.abs(gains) > 2 * np.array(search.errors[0])
+        sure = np.abs(gains) > np.array(search.errors[0])
         at_fence = np.abs(np.array(rest.room or self.limits) - v) < UNCHANGED
         stake = np.max(gains * sure * at_fence * (v - wider), axis=0).sum()
         if max(stake, abs(gains @ (inside - v))) > drift:
@@ -240,9 +254,11 @@ class Explore(Update):
 
     def _begin_upset(self, search: Search, cause: str) -> Search:
         self.events.append(Event("isope", f"an upset: {cause}; backing away until it is over"))
-        search = search.but(ledger=None) if search.rest and search.rest.measured else search
+        broken = search.rest if search.rest and search.rest.measured else None
         still = (0.0,) * len(search.centre)
-        return search.but(upset=self.time, rest=None, swing=still, pivot=search.centre)
+        return search.but(
+            upset=self.time, rest=None, broken=broken, swing=still, pivot=search.centre
+        )
 
     def _wake(self, search: Search, reason: str) -> Search:
         assert search.learnt
@@ -250,7 +266,9 @@ class Explore(Update):
         # What was learnt is now the first guess, and the record begins again.
         woken = Update._wake(self, search, reason)
         first = woken.first_usable - 2 * self.timing.settle * (search.upset is not None)
-        return woken.but(upset=None, quiet=0, swing=swing, prior=search.learnt, first_usable=first)
+        return woken.but(
+            upset=None, broken=None, quiet=0, swing=swing, prior=search.learnt, first_usable=first
+        )
 
     def _upset(self, search: Search, unexplained: Array, explained: Array, usual: Array) -> str:
         """What has just changed by more than the noise and the search's own moves account for."""
@@ -306,7 +324,10 @@ class Explore(Update):
     def _usual(self, unexplained: Array) -> Array:
         """The standard deviation of a block's mean, outside any rough spell."""
         blocks = self._blocks(unexplained)
-        return np.asarray(1.05 * np.median(np.abs(blocks[2:] - blocks[:-2]), axis=0))
+        slow = 1.05 * np.median(np.abs(blocks[2:] - blocks[:-2]), axis=0)
+        # Few blocks can give too little by chance. The noise between samples sets a floor.
+        fast = 0.89 * np.mean(np.abs(np.diff(unexplained, axis=0)), axis=0)
+        return np.asarray(np.maximum(slow, fast * math.sqrt(len(blocks) / len(unexplained))))
 
     def _restless(self, unexplained: Array) -> Array:
         """How much each signal has lately wandered, beyond what its noise gives."""

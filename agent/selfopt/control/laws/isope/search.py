@@ -139,6 +139,8 @@ class Search(Frozen):
     swing: Vector = ()
     quiet: int = 0
     upset: float | None = None
+    # The rest that the upset broke. It goes on if the plant comes back to where it was.
+    broken: Rest | None = None
     learnt: Learnt | None = None
     prior: Learnt | None = None
 

@@ -28,10 +28,12 @@ LAGS = (1 / 24, 1 / 14, 1 / 8, 1 / 4, 1 / 2, 1.2)
 FELT = 3
 # Of a range: the distance over which a slope is expected to change by its own size.
 BEND = 0.5
+# Slopes are given a wide prior. One that shrank them would carry the search through a constraint.
+SLOPE_LATITUDE = 2.5
 # Settling times between the steps of the drift, which is a random walk.
 DRIFT_SPACING = 1.5
 MOST_TERMS = 100
-PASSES, ITERATIONS = 2, 4
+PASSES, ITERATIONS = 2, 3
 # Degrees of freedom of the Student's t for drift and noise: both may have rough spells.
 TAILS = 3.0
 # Of a signal's spread: less noise than this is never believed.
@@ -96,6 +98,7 @@ class Regressors:
         factorials = np.prod(np.vectorize(math.factorial)(powers), axis=1)
         # Each column is scaled so that its group's coefficients are expected to be alike.
         self.scale = BEND ** (1.0 - degree) / np.sqrt(factorials)
+        self.scale[degree == 1] *= SLOPE_LATITUDE
         self.polynomial = terms(away)
         blocks = [self.polynomial * self.scale]
         groups = [np.select([degree == 0, degree <= 2], [0, 1], 2)]
@@ -172,7 +175,10 @@ class Regressors:
         total, count = (np.bincount(self.group, x, len(sizes)) for x in (squares, learnt))
         fresh = (trust * expected + total) / (trust + count)
         # A slope that the noise hides is unknown. It must not be taken for one known to be zero.
-        fresh[:2] = sizes[0], max(fresh[1], noise / self.settling / self.swing**2)
+        fresh[:2] = (
+            sizes[0],
+            max(fresh[1], noise / self.settling / (SLOPE_LATITUDE * self.swing) ** 2),
+        )
         return np.asarray(fresh)
 
 

@@ -267,6 +267,7 @@ class Update:
         self.events.append(Event("isope", f"searching again: {reason}"))
         return search.but(
             rest=None,
+            ledger=None,
             calm=0,
             anchor=search.centre,
             trust=Trust.whole(len(search.centre)),
