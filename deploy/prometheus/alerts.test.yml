@@ -146,3 +146,43 @@ tests:
       - expr: *firing
         eval_time: 1m
         exp_samples: [{labels: '{alertname="SelfoptCertificateExpiring",unit="a"}', value: 1}]
+
+  - name: what supervision finds, beside an agent that is only cautious and whose guard acts
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_measurement_distrusted{unit="a",measurement="T1",finding="drift"}', values: 1x70}
+      - {series: 'selfopt_supervision{unit="a",finding="unanswered"}', values: 1x70}
+      - {series: 'selfopt_supervision{unit="a",finding="mismatch"}', values: 1x70}
+      - {series: 'selfopt_supervision{unit="a",finding="spare"}', values: 1x70}
+      - {series: 'selfopt_retreating{unit="a"}', values: 1x5 0x65}
+      - {series: 'selfopt_guard_state{unit="a",guard="g",state="unable"}', values: 1x70}
+      - {series: 'selfopt_supervision{unit="b",finding="caution"}', values: 1x70}
+      - {series: 'selfopt_supervision{unit="b",finding="unanswered"}', values: 0x70}
+      - {series: 'selfopt_supervision{unit="b",finding="mismatch"}', values: 1x30 0x40}
+      - {series: 'selfopt_guard_state{unit="b",guard="g",state="acting"}', values: 1x70}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m
+        exp_samples:
+          - {labels: '{alertname="SelfoptSensorDistrusted",unit="a"}', value: 1}
+          - {labels: '{alertname="SelfoptOptimiserDistrusted",unit="a"}', value: 1}
+          - {labels: '{alertname="SelfoptRetreating",unit="a"}', value: 1}
+      - expr: *firing
+        eval_time: 65m
+        exp_samples:
+          - {labels: '{alertname="SelfoptSensorDistrusted",unit="a"}', value: 1}
+          - {labels: '{alertname="SelfoptOptimiserDistrusted",unit="a"}', value: 1}
+          - {labels: '{alertname="SelfoptModelMismatch",unit="a"}', value: 1}
+          - {labels: '{alertname="SelfoptSpareSensorSuspect",unit="a"}', value: 1}
+          - {labels: '{alertname="SelfoptGuardCannotAct",unit="a"}', value: 1}
+
+  - name: caution for days, and for one day
+    interval: 1h
+    input_series:
+      - {series: 'selfopt_pace_ratio{unit="a"}', values: 0.05x75}
+      - {series: 'selfopt_pace_ratio{unit="b"}', values: 0.05x24 1x51}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 2d}
+      - expr: *firing
+        eval_time: 74h
+        exp_samples: [{labels: '{alertname="SelfoptRestless",unit="a"}', value: 1}]

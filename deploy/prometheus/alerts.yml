@@ -79,6 +79,77 @@ groups:
             The status page says which check fails, and whether a fallback is in use. Have the
             instrument looked at. Without a fallback the agent holds, and then sheds.
 
+      - alert: SelfoptSensorDistrusted
+        expr: selfopt_measurement_distrusted == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: {{ $labels.measurement }} is set aside ({{ $labels.finding }})"
+          action: >-
+            The DCS calls this reading good, but it is frozen, far outside the design's range, or
+            disagrees with the other sensors. Compare it with the field, and check its node and
+            unit. The agent uses a fallback if it has one, and otherwise sheds.
+
+      - alert: SelfoptOptimiserDistrusted
+        expr: selfopt_supervision{finding=~"outside_design|not_following|unanswered"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the agent has stopped optimising ({{ $labels.finding }})"
+          action: >-
+            The status page names the loop. Check that it follows its setpoint, and the units and
+            signs of its tags. If the plant now runs outside the study's ranges, widen them and
+            design again. Then switch enable off and on.
+
+      - alert: SelfoptModelMismatch
+        expr: selfopt_supervision{finding="mismatch"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: the plant no longer matches the design's model"
+          action: >-
+            No sensor is blamed, and a drifting one may now go unnoticed. Look for a change in the
+            plant. If it lasts, add it to the study as a disturbance and design again.
+
+      - alert: SelfoptSpareSensorSuspect
+        expr: selfopt_supervision{finding="spare"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: a spare sensor is frozen or implausible"
+          action: >-
+            The status page names it. Control does not use it now, but a fallback may need it.
+            Compare it with the field, and check its node and unit.
+
+      - alert: SelfoptRestless
+        expr: avg_over_time(selfopt_pace_ratio[1d]) < 0.2
+        for: 3d
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.unit }}: the optimiser has run slowly for days"
+          action: >-
+            This is no fault: the plant is too restless for a steady-state design, and little is
+            being saved. Look for a swinging feed or an oscillating loop. The agent speeds up by
+            itself.
+
+      - alert: SelfoptRetreating
+        expr: selfopt_retreating == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the agent is retreating, and will then shed"
+          action: >-
+            The status page gives the cause. Tell the operator that the setpoints are going to
+            their retreat values. Mend the cause, then switch enable off and on.
+
+      - alert: SelfoptGuardCannotAct
+        expr: selfopt_guard_state{state=~"blind|unable"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the guard {{ $labels.guard }} is {{ $labels.state }}"
+          action: >-
+            Tell the operator, as the agent cannot protect this limit. The status page says why: a
+            bad reading, a setpoint at its limit, guards that disagree, or an agent that is not in
+            control.
+
       # Noise lifts a limited setpoint off its limit in many cycles, so nearness counts.
       - alert: SelfoptSetpointAtLimit
         expr: |

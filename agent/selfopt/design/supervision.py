@@ -3,10 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from selfopt.core.design import Design
 from selfopt.core.kernel import Array
 from selfopt.core.supervision import Known, Supervision, term_count, terms
+from selfopt.design.solve.holding import Evaluate
+from selfopt.design.solve.solver import Solver
 from selfopt.design.study.schema import Study
 
 # Of the predicted saving: the swings' loss at which the economic loop runs at half its speed.
@@ -18,6 +21,19 @@ _MOST_SENSORS, _MOST_TERMS, _MOST_MISFITS = 60, 130, 8
 _FOLDS, _RIDGE, _DIGITS = 5, 1e-6, 7
 
 
+def supervise(design: Design, solver: Solver) -> Supervision | None:
+    """From all that `solver` has solved. It makes no call of the model."""
+    problem = solver.problem
+    rows = [
+        np.concatenate([task.d, point.values])
+        for task, point in solver.solved
+        # A plain evaluation does not keep the limits that the plant's own loops hold.
+        if point.values is not None and not (design.held and isinstance(task, Evaluate))
+    ]
+    names = [*problem.disturbances, *problem.quantities]
+    return supervision_for(design, solver.study, dict(zip(names, np.array(rows).T, strict=True)))
+
+
 def supervision_for(
     design: Design, study: Study, solved: Mapping[str, Array]
 ) -> Supervision | None:
@@ -26,7 +42,8 @@ def supervision_for(
     Returns None if they are too few to learn from.
     """
     inputs = design.all_inputs
-    moving = [name for name in (*inputs, *study.disturbances) if np.ptp(solved[name]) > 0]
+    causes = [name for name in study.disturbances if name not in study.prices]
+    moving = [name for name in (*inputs, *causes) if np.ptp(solved[name]) > 0]
     disturbances = [solved[name] for name in moving if name not in inputs]
     if not disturbances:
         return None
@@ -86,7 +103,7 @@ def _error(study: Study, name: str, values: Array) -> tuple[float, float]:
     return max(entry.error or 0.0, 0.1 * relative * float(abs(values).mean()), 1e-12), relative
 
 
-def _surrogate(x: Array, y: Array, fold: Array) -> tuple[int, Array, Array]:
+def _surrogate(x: Array, y: Array, fold: NDArray[np.intp]) -> tuple[int, Array, Array]:
     """The degree that predicts unseen scenarios best, its coefficients, and its errors' factors."""
     best: tuple[float, int, Array] | None = None
     for degree in range(1, 5):
@@ -122,7 +139,8 @@ def _optimum(design: Design, solved: Mapping[str, Array]) -> dict[str, tuple[flo
     found: dict[str, list[Array]] = {name: [solved[name]] for name in design.all_inputs}
     for own in filter(None, design.by_region):
         y = np.array([solved[name] for name in own.measurements]).T
-        c = own.formula(y, own.formula.pick(solved).T.reshape(len(y), -1))
+        prices = np.array([solved[name] for name in own.formula.prices]).reshape(-1, len(y)).T
+        c = own.formula(y, prices)
         for name, column in zip(own.inputs, c.T, strict=True):
             found[name].append(solved[name] - column)
     return {name: _ends(parts) for name, parts in found.items()}

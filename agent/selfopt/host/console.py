@@ -50,6 +50,10 @@ REASON_NUMBERS = {
     "no_setpoint": 13,
     "no_value": 20,
     "not_finite": 21,
+    "retreat": 30,
+    "outside_design": 31,
+    "not_following": 32,
+    "unanswered": 33,
 }
 OTHER_REASON = 99
 COUNTER_WRAPS_AT = 100  # so that it fits any integer type
@@ -96,7 +100,7 @@ def after_cycle(
 ) -> dict[str, Shown]:
     """By node."""
     alarm = troubled or decision.mode is Mode.SHED or bool(decision.faults)
-    alarm = alarm or any(loop.alarm for loop in decision.loops.values())
+    alarm = alarm or decision.review.alarm or any(loop.alarm for loop in decision.loops.values())
     reason = Shown(REASON_NUMBERS.get(decision.reason.code, OTHER_REASON), decision.reason)
     shown = _headline(console, decision.mode, reason, decision.reason.code, alarm)
     shown[console.counter] = Shown(cycles % COUNTER_WRAPS_AT, str(cycles % COUNTER_WRAPS_AT))

@@ -16,6 +16,8 @@ class Replay:
     notices: list[Notice] = field(default_factory=list)
     # The first events, each with its cycle's place in the trace.
     events: list[tuple[int, str]] = field(default_factory=list)
+    # The first alarms, each with its cycle's time and its code.
+    alarms: list[tuple[float, str, str]] = field(default_factory=list)
     # For a journal replayed under its own settings: how many decisions differ from the recorded
     # ones, and the first few. None for a what-if.
     differing: int | None = None
@@ -24,6 +26,8 @@ class Replay:
     def add(self, time: float, decision: Decision) -> None:
         if len(self.events) < MOST_LISTED:
             self.events += [(len(self.trace.times), event.text) for event in decision.events]
+        if len(self.alarms) < MOST_LISTED:
+            self.alarms += [(time, e.code, e.text) for e in decision.events if e.alarm]
         self.moves += len(decision.advice)
         setpoints = {name: loop.setpoint for name, loop in decision.loops.items()}
         self.trace.add(

@@ -48,6 +48,10 @@ def replay(
     for text in (*setup.warnings, *done.notices, *done.differences[:5]):
         notice(f"notice: {text}")
     modes = done.trace.mode_counts()
+    alarms = [
+        {"hours": (time - done.trace.times[0]) / 3600, "code": code, "text": text}
+        for time, code, text in done.alarms
+    ]
     if as_json:
         last_c = {name: values[-1] for name, values in done.trace.series.get("c", {}).items()}
         print_json(
@@ -56,6 +60,7 @@ def replay(
                 "moves": done.moves,
                 "modes": modes,
                 "last_c": {name: c for name, c in last_c.items() if math.isfinite(c)},
+                "alarms": alarms,
                 "differing": done.differing,
                 "report": str(report),
             }
@@ -63,6 +68,8 @@ def replay(
     else:
         counts = ", ".join(f"{count} {mode}" for mode, count in modes.items())
         print(f"{len(done.trace.times)} cycles ({counts}), {done.moves} moves made or advised.")
+        for alarm in alarms[:5]:
+            print(f"Alarm at {alarm['hours']:.4g} h: {alarm['text']}")
         print(f"Report: {report}")
         if done.differing is not None:
             print(f"{done.differing or 'None'} of the decisions differ from the journal's.")

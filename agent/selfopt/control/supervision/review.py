@@ -39,6 +39,7 @@ KINDS = {
         "Look for a change in the plant. If it lasts, add it to the study and design again.",
         "the plant matches the model again",
     ),
+    "unsupervised": Kind(False, "Run selfopt design again to get them.", "supervision is on"),
     "spare": Kind(False, _CHECK_TAG, "the spare sensors are plausible again"),
     "probing": Kind(
         False, "It goes on by itself if c answers.", "the test of the response is over"
@@ -59,6 +60,10 @@ class Review(NamedTuple):
     goal: Mapping[str, float] = {}
     # The largest disagreement between the readings and the model, in standard deviations.
     disagreement: float | None = None
+
+    @property
+    def alarm(self) -> bool:
+        return any(KINDS[finding.code].alarm for finding in self.findings)
 
     @property
     def frozen(self) -> set[str]:

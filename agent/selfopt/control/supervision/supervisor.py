@@ -83,6 +83,9 @@ class Supervisor:
         )
         # The vector of readings: the modelled sensors, the setpoints, then the other sensors.
         others = [x for x in dict.fromkeys((*needs, *guarded)) if x not in modelled]
+        if not (known or settings.supervision):
+            others = []  # an earlier design under an earlier agent file moves as it always did
+        self._standing = (_UNSUPERVISED,) if design and not known else ()
         self._modelled, self._others = modelled, others
         self._names = [*modelled, *self._inputs, *others]
         self._setpoints = range(len(modelled), len(modelled) + len(self._inputs))
@@ -117,6 +120,8 @@ class Supervisor:
         enabled: bool,
     ) -> tuple[Watch, Review]:
         """Judges this cycle's readings, and what the law made of the last cycle's."""
+        if not self._names:
+            return watch, Review(findings=self._standing)
         u = [last.loops[name].setpoint if last.loops else None for name in self._inputs]
         y = np.array([*map(values.get, self._modelled), *u, *map(values.get, self._others)], float)
         with np.errstate(all="ignore"):
@@ -153,7 +158,7 @@ class Supervisor:
             findings.append(Notice("caution", "the plant is restless, so the optimiser has slowed"))
         disagreement = watch.belief.disagreement if watch.belief else None
         return watch, Review(
-            distrusted, hold, tuple(findings), watch.swings.pace, goal, disagreement
+            distrusted, hold, (*self._standing, *findings), watch.swings.pace, goal, disagreement
         )
 
     def _judge_readings(
@@ -261,7 +266,7 @@ class Supervisor:
             k = self._inputs.index(watch.probe.name)
             probe = response.advance(watch.probe, time, u[k], c[k], self._wait)
             return watch._replace(probe=probe, chases=())
-        chases = []
+        chases: list[response.Chase | None] = []
         for k, name in enumerate(self._inputs):
             tag, (low, high) = self._settings.setpoints[name], self._optimum[k]
             span = min(high - low, tag.limits[1] - tag.limits[0])
@@ -280,6 +285,11 @@ class Supervisor:
         return watch._replace(chases=tuple(chases))
 
 
+_UNSUPERVISED = Notice(
+    "unsupervised",
+    "this design has no data for supervision, so the agent neither slows on a restless plant nor "
+    "checks its sensors against the model",
+)
 _MISMATCH = Notice("mismatch", "the plant does not match the design's model; no sensor is blamed")
 
 

@@ -12,6 +12,7 @@ from selfopt.core.supervision import Supervision
 
 # A value is implausible this far beyond the design's range: in widths of it, and in errors.
 _WIDTHS, _ERRORS = 3.0, 20.0
+_FRACTION = 0.2
 # As shares of the plant's settling time: the readings' filter, the time between two judgements,
 # and how long a disagreement must last. Shorter ones are the plant's own transients.
 _FILTER, _EVERY, _LASTS = 0.1, 0.0125, 0.2
@@ -49,6 +50,9 @@ class Trust:
         margin = _WIDTHS * (high - low) + _ERRORS * error
         margin[len(sensors) :] = np.inf
         self._low, self._high = low - margin, high + margin
+        # A wide range leaves no room for the margin above zero, where a wrong unit puts a value.
+        positive = np.isfinite(margin) & (low > _ERRORS * error)
+        self._low[positive] = np.maximum(self._low, _FRACTION * low)[positive]
         self._agreement, self._settling = Agreement(design, self.known), settling
 
     def start(self) -> Belief:

@@ -12,6 +12,8 @@ from prometheus_client.registry import Collector
 
 from selfopt.control.loops import at_limit
 from selfopt.control.modes import Mode
+from selfopt.control.sample import Decision
+from selfopt.control.supervision.review import KINDS
 from selfopt.host.link import Result
 from selfopt.runtime.cycle import UNSENT
 from selfopt.runtime.monitoring.observer import DURATION_BUCKETS, Observer, Snapshot
@@ -55,12 +57,19 @@ METRICS: dict[str, tuple[str, str]] = {
     "measurement_good": ("measurement", "1 while the measurement passes all its checks."),
     "fallback_info": ("fallback", "The fallback in use. Absent on the main design."),
     "region_info": ("region", "The operating region in use, if the law has regions."),
+    "pace_ratio": ("", "The economic loop's speed as a share of its tuning. Caution lowers it."),
+    "supervision": ("finding", "1 while supervision has this finding, 0 for the others."),
+    "measurement_distrusted": ("measurement finding", "1 while supervision sets it aside."),
+    "model_disagreement": ("", "The readings' largest disagreement, in standard deviations."),
+    "retreating": ("", "1 while the setpoints go to their retreat values, before a shed."),
+    "guard_state": ("guard state", "1 while a guard is acting, blind, or unable to act."),
     "isope_cost": ("", "ISOPE's estimate of the cost."),
     "isope_gradient": ("setpoint", "The estimated slope of the cost, per unit of the setpoint."),
     "isope_gradient_error": ("setpoint", "The standard error of that slope."),
     "isope_excitation_ratio": ("", "The strength of the test signal, from 0 to 1."),
     "isope_converged": ("", "1 while the search rests at an optimum."),
 }
+_GUARD_STATES = {"guard": "acting", "guard_blind": "blind", "guard_unable": "unable"}
 _FIGURES = {
     "cost": "isope_cost",
     "gradient": "isope_gradient",
@@ -135,6 +144,18 @@ def _of_the_agent(seen: Snapshot) -> Iterator[Values]:
     yield "writes_total", {kind: status.writes[kind] for kind in kinds}
 
 
+def _of_supervision(decision: Decision) -> Iterator[Values]:
+    review = decision.review
+    codes = {finding.code for finding in (*review.findings, *review.distrusted.values())}
+    yield "pace_ratio", review.pace
+    yield "supervision", {code: code in codes for code in KINDS}
+    yield "measurement_distrusted", {(x, why.code): 1 for x, why in review.distrusted.items()}
+    yield "model_disagreement", review.disagreement
+    yield "retreating", decision.reason.code == "retreat"
+    notes = [x.restraint for x in decision.loops.values() if x.restraint.code in _GUARD_STATES]
+    yield "guard_state", {(name, _GUARD_STATES[x.code]): 1 for x in notes for name in x.about}
+
+
 def _of_the_plant(status: Status) -> Iterator[Values]:
     decision, file = status.decision, status.setup.file
     if decision.mode is Mode.DISCONNECTED:  # it may have become so since it was judged
@@ -160,6 +181,7 @@ def _of_the_plant(status: Status) -> Iterator[Values]:
     yield "setpoint_limit", limits
     yield "setpoint_at_limit", reached
 
+    yield from _of_supervision(decision)
     proposal = decision.proposal
     yield "cv_error", proposal.errors
     if proposal.fallback and not proposal.hold:
