@@ -34,8 +34,8 @@ TOLERANCE = 1e-3
 LATELY, CALM, LONGEST_UPSET, QUIET, FRUITLESS = 8, 4, 80, 3, 18
 # In settling times: the least and the most for which the settled cost is measured.
 MEASURE, LONGEST_MEASURE = 6, 24
-# A change of so many times the usual, and this share of what the moves account for, is an upset.
-UPSET, MISFIT = 5.5, 0.2
+# Wandering by so many times the noise, plus this share of what the moves explain, is an upset.
+UPSET, MISFIT = 2.8, 0.1
 # During an upset its worst is unknown, so the restlessness seen counts so many times.
 UPSET_MARGIN = 2.0
 # Of a range: a change in a constraint that a smaller move would mend is no upset.
@@ -196,7 +196,7 @@ class Explore(Update):
         if search.upset is None:
             return self._fit_excitation(search, outlook)
         recent = self._blocks(at_v[-CALM * settle :])
-        stirred = np.ptp(recent, axis=0) > np.maximum(UPSET * usual, self._trivial(search))
+        stirred = recent.std(axis=0) > np.maximum(0.75 * UPSET * usual, self._trivial(search))
         lasted = self._samples_since(search.upset) / settle
         if lasted >= LONGEST_UPSET or (lasted >= CALM and not (stirred.any() or self.fired)):
             if (rest := search.broken) and self._as_before(search, rest, recent[:, 0]):
@@ -274,22 +274,18 @@ class Explore(Update):
         """What has just changed by more than the noise and the search's own moves account for."""
         if self.fired:
             return f"guard {self.fired[0]} has fired"
-        span = 3 * self.timing.settle
-        blocks = self._blocks(unexplained[-span:])
-        change = np.abs(blocks[-1] - blocks[: len(blocks) // 2 + 1].mean(axis=0))
-        allowed = UPSET * usual + MISFIT * np.ptp(explained[-span:], axis=0)
+        span = CALM * self.timing.settle
+        wander = self._blocks(unexplained[-span:]).std(axis=0)
+        allowed = UPSET * usual + MISFIT * explained[-span:].std(axis=0)
+        stirred = np.flatnonzero(wander > np.maximum(allowed, self._trivial(search)))
         names = ["the cost", *(limit.name for limit in self.objective.limits)]
-        for name, size, most in zip(
-            names, change, np.maximum(allowed, self._trivial(search)), strict=True
-        ):
-            if size > most:
-                return f"{name} has changed by {size:.3g}"
-        return ""
+        return f"{names[stirred[0]]} is moving by itself" if len(stirred) else ""
 
     def _trivial(self, search: Search) -> Array:
+        """For each signal, a standard deviation that is too small to matter."""
         assert search.learnt
         slopes = np.abs(search.learnt.slopes).sum(axis=1)
-        return np.append(self._drift(search), TRIVIAL * slopes[1:])
+        return np.append(self._drift(search), TRIVIAL * slopes[1:]) / 2
 
     def _prior(self, search: Search, series: Series) -> Array:
         """The first guess at the surface: what an earlier search learnt, or else the model's."""

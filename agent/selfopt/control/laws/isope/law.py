@@ -198,7 +198,9 @@ class Isope:
             return memory
         fenced = self._fences.watch(memory.fenced, now.values, now.elapsed)
         fenced = self._fences.move(fenced, now.values, now.setpoints, now.elapsed)
-        for name in (name for name in fenced.names if name not in memory.fenced.names):
+        for name in (
+            name for name in fenced.names if now.acting and name not in memory.fenced.names
+        ):
             text = f"holding {name} back, to keep clear of guard {', '.join(fenced.near)}"
             events.append(Event("isope", text))
         return memory._replace(fenced=fenced, fired=memory.fired or fenced.fired)

@@ -33,7 +33,7 @@ SLOPE_LATITUDE = 2.5
 # Settling times between the steps of the drift, which is a random walk.
 DRIFT_SPACING = 1.5
 MOST_TERMS = 100
-PASSES, ITERATIONS = 2, 3
+PASSES, ITERATIONS = 3, 2
 # Degrees of freedom of the Student's t for drift and noise: both may have rough spells.
 TAILS = 3.0
 # Of a signal's spread: less noise than this is never believed.
@@ -134,7 +134,7 @@ class Regressors:
         roughness, jumps, pole = np.ones(len(y)), np.ones(len(self.group)), 0.0
         for _ in range(PASSES):
             # Noise that is correlated in time is whitened, and rough spells count for less.
-            left_out = self.settling * sizes[2] * self.remainder * (1 - pole) ** 2
+            left_out = 2 * sizes[2] * self.remainder * (1 - pole) ** 2
             weights = 1 / np.sqrt(roughness + left_out / noise)
             both = np.column_stack([self.Phi, y])
             both[1:] -= pole * both[:-1]
@@ -143,12 +143,14 @@ class Regressors:
             gram = both.T @ both
             for _ in range(ITERATIONS):
                 theta, covariance, learnt = _posterior(gram / noise, sizes[self.group] * jumps)
-                misfit = both[:, -1] - both[:, :-1] @ theta
-                freedom = max(len(y) - learnt.sum(), 1.0)
-                noise = max(float(misfit @ misfit) / freedom, LEAST_NOISE**2)
                 sizes = self._sizes(sizes, theta**2 / jumps, learnt, noise)
                 surprise = (TAILS + theta**2 / sizes[-1]) / (TAILS + learnt)
                 jumps = np.where(self.is_drift, surprise, 1.0)
+            # Distant rows say little about the noise, and rows that the fit leans on hide some.
+            rows, say = both[:, :-1], roughness * weights**2
+            freedom = say @ (1 - np.sum((rows @ covariance) * rows, axis=1) / noise)
+            misfit = both[:, -1] - rows @ theta
+            noise = max(float(say @ misfit**2 / max(freedom, 1.0)), LEAST_NOISE**2)
             residual = y - self.Phi @ theta
             seen = residual * weights
             pole = float(np.clip(seen[1:] @ seen[:-1] / (seen @ seen + 1e-100), 0, 0.8))
