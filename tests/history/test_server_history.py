@@ -117,3 +117,32 @@ async def test_the_command_saves_a_server_s_history(server, tmp_path):
     found = await asyncio.to_thread(selfopt_json, "history", *arguments, cwd=tmp_path)
     assert (found["tags"]["T"]["count"], found["start"]) == (34, START.isoformat())
     np.testing.assert_array_equal(read_history(tmp_path / "saved.csv").column("T"), EXPECTED)
+
+
+async def test_a_value_stored_on_change_is_known_from_the_start(server, monkeypatch):
+    def on_change(result):
+        earlier = ua.DataValue(ua.Variant(42.0), SourceTimestamp=START - timedelta(days=3))
+        later = ua.DataValue(ua.Variant(43.0), SourceTimestamp=START + timedelta(minutes=10))
+        no_bound = ua.DataValue(StatusCode=ua.StatusCode("BadBoundNotFound"), SourceTimestamp=END)
+        bounds = requests[-1].HistoryReadDetails.ReturnBounds
+        result.HistoryData.DataValues = [earlier, later, no_bound] if bounds else [later]
+        result.ContinuationPoint = None
+
+    requests = alter_answers(server, monkeypatch, on_change)
+    history = await fetch(server, {"T": "scale=2;s=T"})
+    assert (history.start, list(history.column("T"))) == (START, [84.0, 86.0])
+
+
+async def test_a_server_with_neither_source_timestamps_nor_bounds(server, monkeypatch):
+    def refuse(result):
+        if requests[-1].TimestampsToReturn != ua.TimestampsToReturn.Server:
+            result.StatusCode = ua.StatusCode("BadTimestampNotSupported")
+        elif requests[-1].HistoryReadDetails.ReturnBounds:
+            result.StatusCode = ua.StatusCode("BadBoundNotSupported")
+        result.HistoryData.DataValues = [
+            ua.DataValue(x.Value, x.StatusCode, ServerTimestamp=x.SourceTimestamp)
+            for x in result.HistoryData.DataValues
+        ]
+
+    requests = alter_answers(server, monkeypatch, refuse)
+    np.testing.assert_array_equal((await fetch(server)).column("T"), EXPECTED)

@@ -40,6 +40,12 @@ class MockDcs(MockServer):
         return super().read(params)
 
 
+def _toml(value):
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(part)}" for key, part in value.items()) + " }"
+    return json.dumps(value, default=str)
+
+
 def write_agent_file(folder, endpoint, **tables):
     """Each keyword adds keys to that table; `y` and `u` are the measurement and the setpoint."""
     defaults = {
@@ -56,11 +62,12 @@ def write_agent_file(folder, endpoint, **tables):
         "u": {"node": "s=u", "limits": LIMITS, "max_rate": f"{MAX_RATE}/s"},
         "journal": {"path": "journal.db"},
     }
+    defaults |= {name: {} for name in ("console", "guards") if name in tables}
     lines = ["format = 1"]
     for name, keys in defaults.items():
         lines.append(f"[{ {'y': 'measurements.y', 'u': 'setpoints.u'}.get(name, name) }]")
         keys |= tables.pop(name, {})
-        lines += [f"{key} = {json.dumps(value, default=str)}" for key, value in keys.items()]
+        lines += [f"{key} = {_toml(value)}" for key, value in keys.items()]
     assert not tables
     design = {"format": 1, "inputs": ["u"], "measurements": ["y"], "H": [[1.0]], "setpoint": [5.0]}
     (folder / "design.json").write_text(json.dumps(design | {"kc": [0.2], "ti_seconds": [0.1]}))
@@ -93,6 +100,10 @@ class RunningAgent:
     async def cycles(self, count=5):
         goal = self.status.cycles + count
         await self.until(lambda: self.status.cycles >= goal)
+
+    def events(self):
+        with read_journal(self.status.setup.file.journal.path) as journal:
+            return [event.text for event in journal.events()]
 
     def journalled_moves(self):
         with read_journal(self.status.setup.file.journal.path) as journal:

@@ -62,9 +62,11 @@ class _SharedStandardNodes(InternalServer):
 
 
 class MockServer(AttributeService):
-    def __init__(self, tags, identity=None, password=None):
+    def __init__(self, tags, identity=None, password=None, policies=None):
         """With an `identity` it takes only secured clients; with a password, only "agent"."""
         self.tags = tags
+        # Further identifiers, each with the key of its tag. A download may deal them anew.
+        self.ids = {}
         self.namespaces = ["http://opcfoundation.org/UA/", "urn:mock", NAMESPACE, "urn:other"]
         self.state = ua.ServerState.Running
         self.service_level = 255
@@ -82,12 +84,11 @@ class MockServer(AttributeService):
         self.port = 0
         self._password = password
         self.server = Server(_SharedStandardNodes(user_manager=self))
-        policies = [ua.SecurityPolicyType.NoSecurity]
         if identity:
             self.server.iserver.certificate = identity.certificate
             self.server.iserver.private_key = identity.key
-            policies = [kind for kind in ua.SecurityPolicyType if "Sha256" in kind.name]
-        self.server.set_security_policy(policies)
+            policies = policies or [kind for kind in ua.SecurityPolicyType if "Sha256" in kind.name]
+        self.server.set_security_policy(policies or [ua.SecurityPolicyType.NoSecurity])
         self.server.set_identity_tokens(
             [ua.UserNameIdentityToken if password else ua.AnonymousIdentityToken]
         )
@@ -158,9 +159,12 @@ class MockServer(AttributeService):
             raise ServiceError(ua.StatusCodes.BadTooManyOperations)
         return items[: self.limit]
 
+    def key(self, node):
+        return self.ids.get(node.Identifier, node.Identifier)
+
     def _tag(self, node):
         ours = self.namespaces[node.NamespaceIndex] == NAMESPACE
-        return self.tags.get(node.Identifier) if ours else None
+        return self.tags.get(self.key(node)) if ours else None
 
     def _read_one(self, node, attribute):
         if node.NamespaceIndex == 0:
@@ -173,7 +177,7 @@ class MockServer(AttributeService):
         return ua.DataValue(
             {
                 Attribute.NodeClass: ua.Variant(ua.NodeClass.Variable, ua.VariantType.Int32),
-                Attribute.BrowseName: ua.QualifiedName(tag.name or str(node.Identifier), 1),
+                Attribute.BrowseName: ua.QualifiedName(tag.name or str(self.key(node)), 1),
                 Attribute.DataType: ua.NodeId(tag.declared or ua.VariantType[tag.type].value),
                 Attribute.ValueRank: ua.Int32(1 if isinstance(tag.value, list) else -1),
                 Attribute.AccessLevel: ua.Byte(3),
@@ -197,7 +201,7 @@ class MockServer(AttributeService):
         if (tag := self._tag(node)) is None:
             self.stray_writes.append(node)
             return "BadNodeIdUnknown"
-        self.writes.append(Write(time.monotonic(), node.Identifier, sent.Value.Value))
+        self.writes.append(Write(time.monotonic(), self.key(node), sent.Value.Value))
         if not tag.writable:
             return "BadUserAccessDenied"
         if self.refuses_timestamps and (sent.SourceTimestamp or sent.ServerTimestamp):

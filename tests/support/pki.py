@@ -29,7 +29,9 @@ def _key(name):
     return rsa.generate_private_key(65537, 2048)
 
 
-def issue(folder, name, issuer=None, authority=False, days=30, host="127.0.0.1", uri=True):
+def issue(
+    folder, name, issuer=None, authority=False, days=30, host="127.0.0.1", uri=True, depth=None
+):
     """Writes NAME.der and NAME.pem (the key). Self-signed unless there is an `issuer`."""
     key, now = _key(name), datetime.now(UTC)
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
@@ -41,7 +43,7 @@ def issue(folder, name, issuer=None, authority=False, days=30, host="127.0.0.1",
         .not_valid_before(now - 10 * DAY)
         .not_valid_after(now + days * DAY)
         .add_extension(x509.SubjectAlternativeName(names), critical=False)
-        .add_extension(x509.BasicConstraints(authority, None), critical=True)
+        .add_extension(x509.BasicConstraints(authority, depth), critical=True)
         .sign(issuer.key if issuer else key, hashes.SHA256())
     )
     folder.mkdir(parents=True, exist_ok=True)

@@ -43,6 +43,8 @@ def listen(
     for key in ("scan_counter", "advisory", "active", "heartbeat"):
         if (node := getattr(tags, key)) and usable(readings[node]) is None:
             why = f"the {key} tag is bad ({why_unusable(readings[node])})"
+    if readings[tags.enable].fault == NOT_A_FLAG:
+        why = f"the enable tag is bad ({NOT_A_FLAG})"
     return memory, Notice("handshake", why) if why else NO_NOTICE
 
 

@@ -76,17 +76,18 @@ def next_mode(
         rearmed = last.rearmed or now.enabled is False
         return ModeState(Mode.SHED, Notice("shed", last.shed_for), None, last.shed_for, rearmed)
 
+    bad_enable = now.trouble if now.trouble.code == _BAD_ENABLE.code else _BAD_ENABLE
     if now.standby:
         return ModeState(Mode.TRACKING, Notice("standby", now.standby))
     if now.enabled is False:
         return ModeState(Mode.TRACKING, Notice("disabled", "not enabled by the operator"))
     if not last.has_loops:
         if now.enabled is None:
-            return ModeState(Mode.TRACKING, _BAD_ENABLE)
+            return ModeState(Mode.TRACKING, bad_enable)
         if now.not_ready or now.idle:
             return ModeState(Mode.TRACKING, Notice("not_ready", now.not_ready or now.idle))
 
-    trouble = _BAD_ENABLE if now.enabled is None else now.trouble
+    trouble = bad_enable if now.enabled is None else now.trouble
     if last.retreat:
         began, why = min(last.retreat[0], now.time), last.retreat[1]
         if not now.away or now.time - began >= longest_retreat:

@@ -17,6 +17,7 @@ INTEGER_RANGES = {
     "Int64": (-(2**63), 2**63 - 1),
     "UInt64": (0, 2**64 - 1),
 }
+NUMBER_TYPES = frozenset({*INTEGER_RANGES, "Float", "Double"})
 TEXT_TYPES = frozenset({"String", "LocalizedText"})
 FLOAT_MAX = float(np.finfo(np.float32).max)
 # Beyond these, adding one no longer changes a floating-point number.

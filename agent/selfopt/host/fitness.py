@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from selfopt.control.number_types import INTEGER_RANGES
-from selfopt.control.tags import parse_tag
+from selfopt.control.number_types import INTEGER_RANGES, NUMBER_TYPES, TEXT_TYPES
+from selfopt.control.tags import Tag, parse_tag
 from selfopt.host.agent_file import AgentFile, Strategy
 from selfopt.host.link import NodeInfo
 
@@ -31,6 +31,22 @@ def node_faults(strategy: Strategy, nodes: Mapping[str, NodeInfo]) -> dict[str, 
         ):
             faults[key] = f"is a {info.data_type}, and must be a Boolean or an integer"
     return faults
+
+
+def type_misfit(tag: Tag, data_type: str) -> str:
+    """Why a single value of this type cannot be made a number of. Empty if it can."""
+    kinds = set(map(type, tag.one_of or ()))
+    if data_type in TEXT_TYPES and (str not in kinds or tag.bit is not None):
+        return f'it holds a {data_type}, not a number; for a flag, give its texts: is = ["..."]'
+    if data_type not in NUMBER_TYPES | TEXT_TYPES:
+        return f"it holds a {data_type}, not a number"
+    if data_type in NUMBER_TYPES and kinds == {str}:
+        return f"it holds a {data_type}, so is must list numbers, not texts"
+    if tag.bit is not None:
+        low, high = INTEGER_RANGES.get(data_type, (0, 0))
+        if tag.bit >= (high - low).bit_length():
+            return f"it holds a {data_type}, which has no bit {tag.bit}; the lowest bit is 0"
+    return ""
 
 
 def console_faults(file: AgentFile, nodes: Mapping[str, NodeInfo]) -> list[str]:

@@ -16,6 +16,7 @@ from selfopt.control.settings import MeasurementSettings, SetpointSettings
 from selfopt.errors import BadInput
 from selfopt.files.schema import MAX_FAULTS_SHOWN, Section, parse_toml, suggestion, validate
 from selfopt.files.text import read_text
+from selfopt.host.plant_settings import check_node_id
 
 _KINDS: dict[str, type[Section]] = {
     "measurement": MeasurementSettings,
@@ -76,6 +77,11 @@ def _add(
         raise ValueError(f"{both[0]}: the agent file gives it too, in [{kind}s.{name}]; remove one")
     listed[name] = keys | own
     validate(listed[name], _KINDS[kind], source)
+    if isinstance(node := keys.get("node"), str):
+        try:
+            check_node_id(node)
+        except ValueError as error:
+            raise ValueError(f"node: {error}") from None
 
 
 def _keys(cells: dict[str, Cell]) -> dict[str, object]:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+from selfopt.control.modes import Mode
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Decision
 from selfopt.control.step import Controller, State
 from selfopt.core.design import Design
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.files.schema import parse_json, validate
 from selfopt.host.agent_file import Strategy
@@ -27,7 +29,11 @@ def replay_journal(setup: Setup, path: Path) -> Replay:
         hashes = {(span.configuration_hash, span.design_hash) for span in journal.spans()}
         if (setup.configuration_hash, setup.design_hash) in hashes:
             return _reproduce(setup, journal, path)
-        replay = Replay(notices=["the journal ran under other settings, so this is a what-if"])
+        replay = Replay(
+            notices=[
+                Notice("what_if", "the journal ran under other settings, so this is a what-if")
+            ]
+        )
         what_if(setup, _rows(setup, journal, path), setup.file.cycle.period, replay)
         return replay
 
@@ -42,8 +48,11 @@ def _reproduce(setup: Setup, journal: JournalReader, path: Path) -> Replay:
             whole = span.cause == "start" and span.first_cycle == cycle.id
             if span.cause == "gap" or (state is None and not whole):
                 replay.notices.append(
-                    f"the cycles before number {cycle.id} were trimmed or never recorded, "
-                    "so what the agent remembered there is unknown and decisions may differ"
+                    Notice(
+                        "trimmed",
+                        f"the cycles before number {cycle.id} were trimmed or never recorded, "
+                        "so what the agent remembered there is unknown and decisions may differ",
+                    )
                 )
             if state is None or span.cause == "start":
                 state = controller.start(recall_past(journal, controller, cycle.id), span.shed_for)
@@ -84,7 +93,8 @@ def _difference(cycle: RecordedCycle, decision: Decision) -> str:
         ("beat", "beat" in detail, decision.beat is not None),
     ):
         if recorded != replayed:
-            return f"{what} was {recorded}, and is now {replayed}"
+            why = f" ({decision.reason})" if decision.mode in (Mode.HOLDING, Mode.TRACKING) else ""
+            return f"{what} was {recorded}, and is now {replayed}{why}"
     return ""
 
 

@@ -1,5 +1,6 @@
 """The agent's own control step against a simulated DCS, in one process and on plant time."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,11 +11,12 @@ from typing import Any
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
 from selfopt.control.sensors import usable
+from selfopt.control.tags import Tag, parse_tag
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.files.quantities import SECONDS_PER
 from selfopt.files.schema import suggestion
 from selfopt.host import jobs
-from selfopt.host.fitness import describe_faults, node_faults
+from selfopt.host.fitness import describe_faults, node_faults, type_misfit
 from selfopt.host.link import NodeInfo, Result
 from selfopt.host.setup import Setup, load_setup
 from selfopt.journal.writer import Journal
@@ -74,7 +76,9 @@ class InProcessAgent:
     def __init__(self, setup: Setup, dcs: Dcs, journal: Journal | None = None) -> None:
         self.setup, self._dcs, self._journal = setup, dcs, journal
         self._tags = {node: tag_name(node) for node in setup.reads}
-        nodes = {node: _describe(dcs, tag) for node, tag in self._tags.items()}
+        specs = {node: parse_tag(node) for node in setup.reads}
+        self._decoded = {node: spec for node, spec in specs.items() if node != spec.node}
+        nodes = {node: _describe(dcs, tag, specs[node]) for node, tag in self._tags.items()}
         if faults := describe_faults(setup.file, node_faults(setup.file, nodes)):
             raise BadInput("\n".join(f"{setup.path}: {fault}" for fault in faults))
         self._data_types = {node: info.data_type for node, info in nodes.items()}
@@ -89,7 +93,11 @@ class InProcessAgent:
     def cycle(self) -> None:
         dcs, file, now = self._dcs, self.setup.file, self._dcs.plant.time
         readings = {
-            node: Reading(float(value), status, now)
+            node: Reading(
+                float(value) if node not in self._decoded else _decode(self._decoded[node], value),
+                status,
+                now,
+            )
             for node, (value, status) in zip(self._tags, dcs.read(self._tags.values()), strict=True)
         }
         sample = Sample(now, readings, self._data_types, solved=self._solved)
@@ -103,7 +111,7 @@ class InProcessAgent:
         statuses = {}
         for name, value in decision.moves.items():
             node = file.setpoints[name].node
-            statuses[node] = dcs.write(self._tags[node], value)
+            statuses[node] = dcs.write(self._tags[node], parse_tag(node).raw(value))
             self.writes += not statuses[node]
         if (flag := file.handshake.active) and decision.active is not None:
             statuses[flag] = dcs.write(self._tags[flag], decision.active)
@@ -129,14 +137,20 @@ def tag_name(node: str) -> str:
     return node.rpartition(";")[2].removeprefix("s=")
 
 
-def _describe(dcs: Dcs, name: str) -> NodeInfo:
+def _decode(tag: Tag, raw: object) -> float:
+    number = tag.number(raw)
+    return math.nan if number is None else float(number)
+
+
+def _describe(dcs: Dcs, name: str, spec: Tag) -> NodeInfo:
     if (tag := dcs.tags.get(name)) is None:
         return NodeInfo(
             problem=f"the simulated plant has no such tag: {suggestion(name, dcs.tags)}"
         )
-    if tag.data_type == "String":
-        return NodeInfo(tag.data_type, problem="is text, not a number")
-    return NodeInfo(tag.data_type, tag.writable, unit=tag.unit)
+    problem = type_misfit(spec, tag.data_type)
+    if spec.is_part:
+        problem = "the simulated plant has no arrays or structures; remove index and field"
+    return NodeInfo(tag.data_type, tag.writable, problem, tag.unit)
 
 
 def simulate(

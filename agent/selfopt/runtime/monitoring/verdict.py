@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
 
 
 _BY_MODE: dict[Mode, tuple[Level, str, str]] = {
-    Mode.ADVISORY: ("idle", "Advising only", "It writes nothing to the plant."),
+    Mode.ADVISORY: ("idle", "Advising only", "It moves no setpoint."),
     Mode.TRACKING: ("idle", "Not in control", "It follows the setpoints in force."),
     Mode.HOLDING: ("warning", "Not in control: holding", "No setpoint moves until this clears."),
     Mode.SHED: (
@@ -75,6 +75,8 @@ def attention(seen: Snapshot, recent: Recent) -> list[Note]:
 def _of_the_agent(seen: Snapshot) -> Iterator[Note]:
     if seen.status.journal_fault:
         yield Note("alarm", seen.status.journal_fault)
+    for warning in seen.status.setup.file.plant.warnings:
+        yield Note("warning", warning)
     for role, ends in seen.expiries.items():
         days, which = (ends - time.time()) / 86400, role.replace("_", " ")
         if days < 0:

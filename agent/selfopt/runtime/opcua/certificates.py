@@ -75,22 +75,20 @@ def thumbprint(certificate: x509.Certificate) -> str:
     return certificate.fingerprint(hashes.SHA1()).hex().upper()
 
 
-def _alternative_names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
+def _alternative_names(certificate: x509.Certificate, *kinds: type[x509.GeneralName]) -> list[str]:
     try:
-        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except UNREADABLE_EXTENSION:
-        return x509.SubjectAlternativeName([])
+        return []
+    return [str(name.value) for kind in kinds for name in names if isinstance(name, kind)]
 
 
 def application_uri(certificate: x509.Certificate) -> str | None:
-    uris = _alternative_names(certificate).get_values_for_type(x509.UniformResourceIdentifier)
-    return uris[0] if uris else None
+    return next(iter(_alternative_names(certificate, x509.UniformResourceIdentifier)), None)
 
 
 def host_names(certificate: x509.Certificate) -> list[str]:
-    names = _alternative_names(certificate)
-    hosts = [*names.get_values_for_type(x509.DNSName), *names.get_values_for_type(x509.IPAddress)]
-    return [str(host).lower() for host in hosts]
+    return [host.lower() for host in _alternative_names(certificate, x509.DNSName, x509.IPAddress)]
 
 
 def unfitness(

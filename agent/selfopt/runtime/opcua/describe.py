@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 from asyncua import ua
 
-from selfopt.control.number_types import INTEGER_RANGES, TEXT_TYPES
+from selfopt.control.number_types import TEXT_TYPES
 from selfopt.control.tags import Tag
+from selfopt.host.fitness import type_misfit
 from selfopt.host.link import NodeInfo
 from selfopt.runtime.opcua.failures import status_name
 from selfopt.runtime.opcua.references import follow, path_from
 from selfopt.runtime.opcua.server import ServerView, good_value, item_to_read, standard_node
 from selfopt.runtime.opcua.structures import Layout, Member, member_type, plain
-from selfopt.runtime.opcua.values import NUMBER_TYPES
 
 _ATTRIBUTES = tuple(
     ua.AttributeIds[name]
@@ -62,7 +62,7 @@ class Facts:
             data_type = variant.VariantType.name
         problem = self.problem or self._misfit(tag, data_type)
         if not problem and not (may_be_text and data_type in TEXT_TYPES):
-            problem = _misfit_of_type(tag, data_type)
+            problem = type_misfit(tag, data_type)
         return NodeInfo(data_type, self.writable, problem, self.unit)
 
     def _misfit(self, tag: Tag, data_type: str) -> str:
@@ -81,29 +81,14 @@ class Facts:
             if tag.field:
                 return f"it has no field {tag.field!r} that holds a value; try selfopt browse"
             return 'it is a structure; name one field with field = "NAME"'
+        if data_type == ANY_TYPE:
+            return "it states no type and has no value yet; give it a value"
         if tag.is_part and good_value(self.result) is not None:
             if isinstance(part := tag.part_of(self.value()), list):
                 return "that part of it is an array; name one element with index = N"
             if part is None:
                 return "it has no such element or field; try selfopt browse"
         return ""
-
-
-def _misfit_of_type(tag: Tag, data_type: str) -> str:
-    kinds = set(map(type, tag.one_of or ()))
-    if data_type == ANY_TYPE:
-        return "it states no type and has no value yet; give it a value"
-    if data_type in TEXT_TYPES and (str not in kinds or tag.bit is not None):
-        return f'it holds a {data_type}, not a number; for a flag, give its texts: is = ["..."]'
-    if data_type not in NUMBER_TYPES | TEXT_TYPES:
-        return f"it holds a {data_type}, not a number"
-    if data_type in NUMBER_TYPES and kinds == {str}:
-        return f"it holds a {data_type}, so is must list numbers, not texts"
-    if tag.bit is not None:
-        low, high = INTEGER_RANGES.get(data_type, (0, 0))
-        if tag.bit >= (high - low).bit_length():
-            return f"it holds a {data_type}, which has no bit {tag.bit}; the lowest bit is 0"
-    return ""
 
 
 async def describe_nodes(server: ServerView, nodes: Sequence[ua.NodeId]) -> list[Facts]:

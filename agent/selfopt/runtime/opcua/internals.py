@@ -9,8 +9,8 @@ from typing import Any
 from asyncua import Client, ua
 from asyncua.common.connection import MessageChunk, SecureConnection, TransportLimits
 
-# Bytes in a chunk that the library's Hello offers to receive.
-_OUR_BUFFER = 65535
+# Bytes. Some servers send a larger chunk than the 65,535 that the library's Hello offers.
+_LARGEST_CHUNK = 1 << 20
 
 
 class PlantClient(Client):
@@ -29,7 +29,7 @@ class PlantClient(Client):
         """The Acknowledge limits what we send. The library applies it to what we receive."""
         granted = await self.uaclient.send_hello(self.server_url.geturl())
         connection = self._connection
-        connection._limits = TransportLimits(_OUR_BUFFER, granted.ReceiveBufferSize)
+        connection._limits = TransportLimits(_LARGEST_CHUNK, granted.ReceiveBufferSize)
         encode = connection.message_to_binary
 
         def encode_if_it_fits(

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 from asyncua import ua
 
-from selfopt.runtime.opcua.server import ServerView, standard_node
+from selfopt.runtime.opcua.server import PAGE, ServerView, standard_node
 
-_PAGE = 1000  # references per answer
 # A server may answer with an empty page while it searches, but not for ever.
 MAX_EMPTY_PAGES = 50
 MAX_DEPTH = 16
@@ -29,7 +28,16 @@ async def relatives(
     """Each node's children or parents, up to about `most`. None where the server will not say."""
 
     async def ask(batch: Sequence[ua.NodeId]) -> list[Family]:
-        results = await server.client.uaclient.browse(_parameters(batch, direction))
+        page = server.sizes["References"]
+        while True:
+            try:
+                parameters = _parameters(batch, direction, size := page.now())
+                results = await server.client.uaclient.browse(parameters)
+                break
+            except ua.UaStatusCodeError as error:
+                # One node's page may be more than fits into a message.
+                if len(batch) > 1 or not server.lower_limit("References", error, size):
+                    raise
         families = [await _all_pages(server, result, most) for result in results]
         if len(batch) > 1:
             # A controller has only a few continuation points. They are free again by now.
@@ -48,7 +56,7 @@ async def places(server: ServerView, nodes: Sequence[ua.NodeId]) -> dict[ua.Node
     level = list(nodes)
     for _ in range(MAX_DEPTH):
         try:
-            families = await relatives(server, level, ua.BrowseDirection.Inverse, _PAGE)
+            families = await relatives(server, level, ua.BrowseDirection.Inverse, PAGE)
         except ua.uaerrors.BadServiceUnsupported:
             break
         found = [_main_parent(server, family) for family in families]
@@ -96,8 +104,10 @@ def _main_parent(server: ServerView, family: Family) -> tuple[ua.NodeId, ua.Qual
     return None
 
 
-def _parameters(nodes: Sequence[ua.NodeId], direction: ua.BrowseDirection) -> ua.BrowseParameters:
-    parameters = ua.BrowseParameters(RequestedMaxReferencesPerNode=ua.UInt32(_PAGE))
+def _parameters(
+    nodes: Sequence[ua.NodeId], direction: ua.BrowseDirection, page: int
+) -> ua.BrowseParameters:
+    parameters = ua.BrowseParameters(RequestedMaxReferencesPerNode=ua.UInt32(page))
     parameters.View.Timestamp = ua.get_win_epoch()  # "no time"; some servers refuse any other
     parameters.NodesToBrowse = [
         ua.BrowseDescription(

@@ -17,6 +17,7 @@ Answer = TypeVar("Answer")
 
 # For a server that states no limit. The smallest controllers take about this many.
 DEFAULT_BATCH = 100
+PAGE = 1000  # references in the answer for one node
 TOO_LARGE = frozenset(
     getattr(ua.StatusCodes, name)
     for name in (
@@ -66,6 +67,7 @@ class ServerView:
         self.namespaces: list[str] = []
         unstated = settings.max_nodes_per_request or DEFAULT_BATCH
         self.sizes: dict[str, BatchSize] = defaultdict(lambda: BatchSize(unstated))
+        self.sizes["References"] = BatchSize(PAGE)
         self.on_request: Callable[[], None] = lambda: None
 
     @classmethod

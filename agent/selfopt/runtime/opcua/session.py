@@ -19,6 +19,7 @@ from selfopt.runtime.opcua.failures import TRUST_US, explain, refuses_login
 from selfopt.runtime.opcua.internals import PlantClient, abort_client
 from selfopt.runtime.opcua.lockout import Login
 from selfopt.runtime.opcua.security import Credentials, Identity, load_credentials
+from selfopt.runtime.opcua.server import TOO_LARGE
 from selfopt.runtime.opcua.trust import Pin, TrustFolder
 
 # Seconds. A server keeps an abandoned session this long, and a PLC has room for only a few.
@@ -136,7 +137,8 @@ async def discover(
             return [offer for offer in offers if (offer.EndpointUrl or "").startswith("opc.tcp")]
         except Exception as error:
             causes.append(explain(error, timeout))
-            if not greeted and len(causes) == 1:
+            too_large = isinstance(error, ua.UaStatusCodeError) and error.code in TOO_LARGE
+            if (too_large or not greeted) and len(causes) == 1:
                 raise LinkError(f"{endpoint}: cannot connect: {causes[0]}.") from error
         finally:
             abort_client(client)

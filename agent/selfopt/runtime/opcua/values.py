@@ -19,7 +19,6 @@ from selfopt.runtime.opcua.failures import status_name
 from selfopt.runtime.opcua.structures import Layout, plain
 
 _FLOAT_MAX = {"Float": FLOAT_MAX, "Double": math.inf}
-NUMBER_TYPES = frozenset(_FLOAT_MAX | INTEGER_RANGES)
 
 _BAD, _UNCERTAIN = 1 << 31, 1 << 30
 # A gateway answers so when it lost touch with the controller, perhaps after passing the write on.
