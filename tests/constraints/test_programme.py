@@ -30,7 +30,7 @@ def test_it_meets_the_optimality_conditions_or_no_point_is_feasible():
         feasible = linprog(0 * c, A, -g, bounds=np.column_stack([low, high])).status == 0
         infeasible += not feasible
         assert feasible == (not excess.any()), seed
-        assert (g + A @ delta <= excess + 1e-6).all(), seed
+        assert (g + A @ delta <= excess + 1e-6 * (1 + np.abs(delta).max())).all(), seed
         if feasible:
             assert (prices >= -1e-9).all() and np.abs(prices * (g + A @ delta)).max() < 1e-6
             eye = np.eye(len(c))

@@ -33,7 +33,7 @@ def message(folder, model=LINE, changes=None, extra=""):
         ({"plant.py": "other.py"}, "", "model: 'other.py:steady_state': there is no file"),
         ({'cost = "J"': 'cost = "Jay"'}, "", "model: has no output 'Jay'"),
         ({'cost = "J"': 'cost = "J"\nmodel_files = ["a.bkp"]'}, "", "a.bkp cannot be read"),
-        ({"[-5, 5]": "[0, 5]", "nominal = 0.0": "nominal = -0.5"}, "", "not being held: u ≥ 0"),
+        ({"[-5, 5]": "[2, 5]", "start = 0.0": "start = 3"}, "", "(u ≥ 2) use up every input"),
         ({}, "[measurements.y3]\nerror = 1", "model: has no output 'y3'"),
         ({}, 'subset = ["y1", "y9"]', "design.subset: unknown name 'y9'"),
         ({}, 'force = ["y1"]\nexclude = ["y1"]', "design.exclude: 'y1' is also in force"),

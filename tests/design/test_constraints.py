@@ -80,9 +80,12 @@ def test_assess_holds_the_active_limits_beside_a_candidate(tmp_path):
     assert scenario["candidates"]["first"]["loss"] == pytest.approx(0.5, abs=1e-6)
 
 
-def test_a_limit_that_is_not_held_is_refused(tmp_path):
-    with pytest.raises(BadInput, match=r"limit that is not being held: c ≥ 0, purity ≥ 8"):
-        design(make_study(tmp_path, MODEL, STUDY, {"hold_active = true": ""}))
+def test_without_hold_active_only_a_limit_that_is_not_measured_is_the_plant_s(tmp_path):
+    result = design(make_study(tmp_path, MODEL, STUDY, {"hold_active = true": ""}))
+    assert result.design.inputs == ["a", "c"]
+    assert [(h.name, h.input) for h in result.design.held] == [("purity", "b")]
+    assert "left_to_plant" in result.design.provenance["warning_codes"]
+    assert result.scored.perfect.worst < 1e-5
 
 
 def test_a_plant_with_no_input_left_is_assessed_but_not_designed(tmp_path):

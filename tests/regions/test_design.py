@@ -103,7 +103,23 @@ def test_a_region_with_no_free_input_is_entered_and_left(tmp_path):
 def test_scenarios_in_a_region_without_a_name_are_reported(tmp_path):
     result = design(study(tmp_path, ("high = { at = { d = 3 } }", "")))
     assert any("a region that the study does not name" in text for text in result.warnings)
-    assert {outcome.status for _, outcome in result.scored.perfect.left_out} == {"violates"}
+    assert not result.scored.perfect.left_out  # p is kept all the same
+    assert result.scored.perfect.worst < 1e-8
+
+
+@pytest.mark.parametrize(
+    "change",
+    [("mid = { at = { d = 1.5 } }", ""), ('p = { lag = "0s", ', "#"), ("hold_active = true", "")],
+    ids=["a gap between the regions", "no response for p", "without hold_active"],
+)
+def test_a_study_that_says_less_still_gets_to_the_optimum(tmp_path, change):
+    result = design(study(tmp_path, change))
+    unused = "regions_unused" in result.design.provenance["warning_codes"]
+    assert unused == change[0].startswith("mid") == (not result.design.regions)
+    rig = RegionRig(result.design.model_dump())
+    for feed in (3.0, 0.0):
+        rig.settle_at(feed)
+        assert rig.u == pytest.approx(best(feed), abs=1e-2)
 
 
 def test_regions_that_disagree_are_found_before_they_chatter(tmp_path):
@@ -124,14 +140,12 @@ def test_regions_that_disagree_are_found_before_they_chatter(tmp_path):
         (("d = 3 }", "d = 1.6 }"), "regions.high.at: lies in region mid"),
         (("d = 3 }", "x = 3 }"), "regions.high.at: unknown name 'x'"),
         (('"<low>" = {}', ""), "none holds the nominal point"),
-        (("mid = { at = { d = 1.5 } }", ""), "regions.high: the agent cannot get there"),
         (("p = { error = 0.001 }", ""), "the agent must see p"),
-        (('p = { lag = "0s", ', "#"), "tuning.responses: add p"),
+        (('input = "a"', 'held_by = "plant"'), "p.held_by: it is active in only some regions"),
         (
             ("[regions]", "[switching]\nhysteresis = { a = 1 }\n[regions]"),
             "hysteresis.a: no region",
         ),
-        (("hold_active = true", ""), "set hold_active = true"),
     ],
 )
 def test_a_study_that_cannot_work_says_why(tmp_path, change, message):

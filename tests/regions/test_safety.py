@@ -30,7 +30,10 @@ class Watched(Regional):
             # Only the operator's high limit may take b further below the design's zero.
             assert not proposal.targets["b"] < min(0.0, now.setpoints["b"], now.limits["b"][1])
         if proposal.targets and now.values["p"] > 0.5 and not now.continuous:
-            assert not proposal.targets["a"] > now.setpoints["a"]
+            # p = a + b must not rise, unless the loops' own limits force it to.
+            rise = sum(proposal.targets[n] - now.setpoints[n] for n in "ab")
+            forced = any(now.room[n][0] > now.setpoints[n] for n in "ab") or now.setpoints["b"] < 0
+            assert forced or not rise > 1e-6
             self.seen["beyond p"] += 1
         self.seen.update(e.text.partition(":")[0] for e in proposal.events if "→" in e.text)
         return answer

@@ -146,13 +146,12 @@ def test_it_holds_and_then_sheds_without_a_limit_s_sensor_or_any_combination(sen
     assert rig.u == pytest.approx((2.0, 1.0), abs=1e-4)
 
 
-def test_nothing_moves_towards_a_limit_whose_input_is_in_local():
+def test_another_input_keeps_a_limit_whose_own_is_in_local():
     rig = RegionRig()
     rig.settle_at(1.5)
     rig.put(a__remote=0)
     rig.settle_at(6.0)
-    assert sum(rig.u) <= 3.0
-    assert sum("a cannot relieve it" in text for text in rig.events) == 1
+    assert rig.u == pytest.approx((1.5, 1.5), abs=1e-6)
     rig.put(a__remote=1)
     rig.settle_at(6.0)
     assert rig.u == pytest.approx(best(6.0), abs=1e-4)

@@ -86,6 +86,21 @@ def reading_for_limit(
     return limit + sign * (abs(limit) or 1.0) / 20 if math.isinf(value) else value
 
 
+class ConstraintState(NamedTuple):
+    """One of the constraints that a law keeps, in this cycle."""
+
+    name: str
+    side: str
+    # The limit less its back-off, and the distance to that: negative once it is passed.
+    value: float
+    slack: float
+    # Whether it limits the optimum, and whether the inputs can meet it.
+    binds: bool
+    met: bool
+    # The fall in cost for each unit by which it were eased. None if the law cannot tell.
+    price: float | None
+
+
 @dataclass(frozen=True, slots=True)
 class Proposal:
     """A law's answer. The step clips the targets again, so a law's mistake cannot leave limits."""
@@ -106,6 +121,7 @@ class Proposal:
     # Figures to watch, as figure → loop (or "") → value. ISOPE gives "cost", "gradient",
     # "gradient_error", "excitation" and "converged".
     figures: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    constraints: tuple[ConstraintState, ...] = ()
     events: tuple[Event, ...] = ()
     # Started unless an earlier job is still running, in which case it is dropped.
     job: Job | None = None

@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from selfopt.core.constraints import Constraint, Limits, Priority, Resting
 from selfopt.core.formula import Formula, Price, Terms
 from selfopt.core.provenance import Predicted, Provenance
-from selfopt.files.quantities import Number, Positive
+from selfopt.files.quantities import Interval, Number, Positive
 from selfopt.files.schema import Section, parse_json, validate
 from selfopt.files.text import read_text, write_atomically
 
@@ -41,6 +42,7 @@ class Combination(Section):
     Juu: list[list[Number]] | None = None
     # What prices or curvature add to c.
     terms: Terms | None = None
+    resting: list[Resting] = Field(default_factory=list)
     predicted: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -53,7 +55,11 @@ class Combination(Section):
             if (found := len(getattr(self, key))) != nu:
                 raise ValueError(f"{key}: expected one number per input ({nu}), found {found}")
         _check_matrix("H", self.H, nu, ny, "inputs × measurements")
-        if np.linalg.matrix_rank(_unit_columns(self.H)) < nu:
+        for index, each in enumerate(self.resting):
+            if each.input not in self.inputs or len(each.gains) != nu:
+                raise ValueError(f"resting[{index}]: needs one of the inputs, and {nu} gains")
+        whole = np.column_stack([self.H, *(each.gains for each in self.resting)])
+        if np.linalg.matrix_rank(_unit_columns(whole)) < nu:
             raise ValueError("H: its rows are not independent, so H Gy = I cannot hold")
         if self.Juu is not None:
             _check_matrix("Juu", self.Juu, nu, nu, "inputs × inputs")
@@ -82,9 +88,8 @@ def _check_matrix(key: str, rows: list[list[float]], height: int, width: int, ax
         )
 
 
-def _unit_columns(rows: list[list[float]]) -> np.ndarray:
+def _unit_columns(matrix: np.ndarray) -> np.ndarray:
     """Removes the measurements' units, which would otherwise decide a rank test."""
-    matrix = np.array(rows)
     largest = np.abs(matrix).max(axis=0)
     return np.asarray(matrix / np.where(largest > 0, largest, 1.0))
 
@@ -127,6 +132,7 @@ class SwitchedLimit(HeldLimit):
 
     hysteresis: Positive
     loop: LimitLoop | None = None
+    priority: Priority = 1
 
     @model_validator(mode="after")
     def _check_loop(self) -> Self:
@@ -139,11 +145,6 @@ class SwitchedLimit(HeldLimit):
     @property
     def sign(self) -> float:
         return 1.0 if self.side == "min" else -1.0
-
-    @property
-    def relief(self) -> float:
-        """The slack that a unit rise in the input gives."""
-        return self.sign * (self.loop.gain if self.loop else 1.0)
 
     def __str__(self) -> str:
         return f"{self.name} {'≥' if self.side == 'min' else '≤'} {self.value:g}"
@@ -175,6 +176,9 @@ class Design(Combination):
     format: Format
     prices: list[Price] = Field(default_factory=list)
     held: list[HeldLimit] = Field(default_factory=list)
+    constraints: list[Constraint] = Field(default_factory=list)
+    # The study's limits on the inputs, less their back-off. An agent file can only narrow them.
+    bounds: dict[str, Interval] = Field(default_factory=dict)
     fallbacks: list[Fallback] = Field(default_factory=list)
     regions: list[Region] = Field(default_factory=list)
     switching: Switching | None = None
@@ -187,6 +191,26 @@ class Design(Combination):
                 raise ValueError(
                     f"fallbacks[{index}].inputs: expected {self.inputs}, found {fallback.inputs}"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _check_constraints(self) -> Self:
+        inputs, sides = self.all_inputs, dict[tuple[str, str], float]()
+        for index, row in enumerate(self.constraints):
+            key = f"constraints[{index}]"
+            if len(row.gains) != len(inputs):
+                raise ValueError(
+                    f"{key}.gains: expected one number for each of {', '.join(inputs)}"
+                )
+            if row.name in inputs or (row.name, row.side) in sides:
+                raise ValueError(f"{key}: {row.name!r} is an input, or is listed twice")
+            sides[row.name, row.side] = row.value
+            if sides.get((row.name, "min"), -np.inf) > sides.get((row.name, "max"), np.inf):
+                raise ValueError(f"{key}: the min of {row.name} is above its max")
+        if unknown := [name for name in self.bounds if name not in inputs]:
+            raise ValueError(f"bounds: {unknown[0]!r} is not one of the inputs")
+        if self.keeps_limits and not self.regions and self.Juu is None:
+            raise ValueError("Juu: is missing; it decides which inputs give way to a constraint")
         return self
 
     @model_validator(mode="after")
@@ -222,6 +246,17 @@ class Design(Combination):
         return self
 
     @property
+    def keeps_limits(self) -> bool:
+        return bool(
+            self.constraints or self.bounds or any(x.resting for x in (self, *self.fallbacks))
+        )
+
+    @property
+    def limits(self) -> Limits:
+        """Of a design without regions."""
+        return Limits(self.inputs, np.array(self.Juu), self.constraints, bounds=self.bounds)
+
+    @property
     def origin(self) -> Provenance:
         return Provenance.model_validate(self.provenance)
 
@@ -245,7 +280,7 @@ class Design(Combination):
         """Those that the agent uses in any region, while all is well."""
         names = [name for own in self.by_region if own for name in own.measurements]
         names += [x.name for x in self.switching.limits if x.loop] if self.switching else []
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*names, *(row.name for row in self.constraints)]))
 
 
 def _check_region(

@@ -33,14 +33,18 @@ def within_limits(
     """The c and Δc on which the PI acts while some inputs `u` rest on their limits."""
     if Juu is None:
         return c, change
-    # Rounding to a Float can leave a limited setpoint just short of its limit.
-    near = 2.0**-22 * np.abs(u)
-    fixed = low == high
-    at_low, at_high = fixed | (u <= low + near), fixed | (u >= high - near)
+    at_low, at_high = on_limits(u, low, high)
     if not (at_low.any() or at_high.any()):
         return c, change
     P = loss_projection(Juu, c, at_low, at_high)
     return P @ c, P @ change
+
+
+def on_limits(u: Array, low: Array, high: Array) -> tuple[Mask, Mask]:
+    """Which inputs cannot fall, and which cannot rise."""
+    # Rounding to a Float can leave a limited setpoint just short of its limit.
+    near, fixed = 2.0**-22 * np.abs(u), low == high
+    return fixed | (u <= low + near), fixed | (u >= high - near)
 
 
 def free_projection(Juu: Array, free: Mask) -> Array:

@@ -64,7 +64,10 @@ class Programme:
         found = _least_distance(self._normals, room + shift)
         if found is None:
             eased, nearest = self._eased(room, self._to_x @ np.clip(0.0, low, high))
-            found = _least_distance(self._normals, eased + shift)
+            # The rows now meet in a sliver, which rounding must not close.
+            sizes = np.concatenate([centre, nearest, eased[:count] - room[:count]])
+            margin = 10 * _ROUNDING * np.abs(sizes).max()
+            found = _least_distance(self._normals, eased + shift + margin)
             found = found or (nearest + centre, np.zeros(len(room)))
         x, multipliers = found
         delta = np.clip(self._to_delta @ (x - centre), low, high)

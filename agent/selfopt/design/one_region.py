@@ -1,16 +1,26 @@
-"""The design for one set of active limits."""
+"""The steps that lead to one combination, with its fallbacks, tuning and scores."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from selfopt.core.constraints import Constraint
 from selfopt.core.notices import some
+from selfopt.design.limit_prices import back_off_warnings, price_limits
 from selfopt.design.result import DesignResult, Ranked, Scored, ScoredFallback
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress
 from selfopt.design.structure.comparison import other_methods, predicted_loss
+from selfopt.design.structure.constrained import (
+    ConstrainedSelector,
+    constrained_model,
+    fit_warnings,
+    law_for,
+)
+from selfopt.design.structure.linearised import Linearised, linearise
 from selfopt.design.structure.local_model import build_local_model, magnitudes
-from selfopt.design.structure.methods import bias_losses
+from selfopt.design.structure.ownership import Ownership, holders, nothing_to_design
 from selfopt.design.structure.saving import Headline, headline
 from selfopt.design.structure.scoring import (
     Policy,
@@ -30,6 +40,7 @@ from selfopt.design.study.scenarios import (
     to_test,
 )
 from selfopt.design.study.schema import Study
+from selfopt.design.tuning.constraints import tune_within_limits
 from selfopt.design.tuning.dynamics import Wrapper
 from selfopt.design.tuning.gains import check_responses, tune
 from selfopt.errors import SelfoptError
@@ -42,32 +53,16 @@ Optimiser = Callable[[Reference, str, Scenarios], SolvedScenarios]
 
 
 def check_reference(reference: Reference) -> None:
-    study, held = reference.study, ", ".join(map(str, reference.held))
-    if reference.held and not study.design.hold_active:
-        inputs = [limit for limit in reference.held if limit.row < reference.count]
-        flat = [limit.name for limit in inputs if not reference.bends_up(limit.row)]
-        cause = f" The Hessian Juu is not positive definite in {flat[0]}." if flat else ""
-        raise study.fault(
-            f"inputs.{inputs[0].name}.limits"
-            if inputs
-            else f"constraints.{reference.held[0].name}",
-            f"the nominal optimum lies on a limit that is not being held: {held}.{cause} Widen "
-            "the limit or, if the plant holds it, set hold_active = true under [design]",
-        )
+    """For a design that holds every limit that is active here."""
+    study = reference.study
     if not reference.free:
-        raise study.fault(
-            "inputs",
-            f"the active limits ({held}) use up every input. Holding them is already optimal, "
-            "and nothing is left to design",
-        )
+        raise nothing_to_design(reference, reference.held)
     if fault := reference.curvature_fault:
         raise study.fault(
             "inputs",
             f"the Hessian Juu is not positive definite at the nominal optimum: {fault}. Remove an "
             "input that the cost does not settle or, if the model is noisy, give it a larger step",
         )
-    if not magnitudes(reference).any():
-        raise study.fault("disturbances", "none varies; give one a range, or list scenarios")
     check_responses(reference)
 
 
@@ -81,23 +76,41 @@ def compared_policies(reference: Reference) -> tuple[Policy, dict[str, Policy]]:
 
 
 def design_at(
-    reference: Reference, solve: Optimiser = SolvedScenarios.solve, wrap: Wrapper | None = None
+    reference: Reference,
+    solve: Optimiser = SolvedScenarios.solve,
+    wrap: Wrapper | None = None,
+    ownership: Ownership | None = None,
 ) -> DesignResult:
-    """The design for one set of active limits. `wrap` adds loops to the dynamic model."""
+    """The design for the limits that are active at the reference or, with `ownership`, for any.
+
+    `wrap` adds loops to the dynamic model.
+    """
     study, solver = reference.study, reference.solver
+    if not magnitudes(reference).any():
+        raise study.fault("disturbances", "none varies; give one a range, or list scenarios")
+    if ownership is None or len(ownership.held) == len(reference.held):
+        check_reference(reference)
     present, others = compared_policies(reference)
     gsoc = study.design.method == "gsoc"
     fitted = None
-    if gsoc or "gsoc" in study.design.compare:
+    if gsoc or ownership or "gsoc" in study.design.compare:
         fitted = solve(reference, "Optimising the scenarios", to_fit(study))
-    model, warnings = build_local_model(reference, fitted if gsoc else None)
-    selector = Selector(study, model, solver.progress)
+    data = linearise(fitted, ownership) if fitted and ownership else None
+    selector, warnings = _selector(reference, fitted, data)
+    model, mixed = selector.model, isinstance(selector, ConstrainedSelector)
     ranking = _rank(reference, solve, selector.shortlist(), warnings)
     chosen = ranking[0].choice
-    others |= other_methods(reference, fitted, chosen.policy.names, warnings)
+    if reference.free and not reference.curvature_fault:
+        others |= other_methods(reference, fitted, chosen.policy.names, warnings)
     spares = _fallbacks(selector, chosen.policy, solver.progress, warnings)
     policies = [chosen.policy, *(choice.policy for choice in spares.values())]
-    tuning, *spare_tunings = tune(reference, policies, wrap)
+    constraints: list[Constraint] = []
+    if data:
+        (tuning, *spare_tunings), constraints, doubts = tune_within_limits(data, policies)
+        warnings += doubts
+    else:
+        tuning, *spare_tunings = tune(reference, policies, wrap)
+    prices = price_limits(reference, data, constraints)
     by_size = selector.curve()
 
     test = solve(reference, "Optimising unseen scenarios", to_test(study))
@@ -123,14 +136,16 @@ def design_at(
             reference, "Optimising the scenarios", to_fit(study)
         )
         on_listed = solved.score("Scoring the listed scenarios", compared)
-    local = [predicted_loss(model, policy) for policy in compared]
+    local = [None if mixed else predicted_loss(model, policy) for policy in compared]
+    local[0] = chosen.loss if mixed else local[0]
     scored, today, *candidates = map(Scored, compared, perfect, biased, on_listed, local)
     fallbacks = list(
         map(ScoredFallback, spares, spares.values(), spare_tunings, biased[len(compared) :])
     )
 
-    warnings += reference.step_warnings()
-    warnings += _validation_warnings(test, saved, chosen)
+    warnings += [] if mixed else reference.step_warnings()
+    warnings += _validation_warnings(test, saved, chosen.proven or mixed, ownership)
+    warnings += back_off_warnings(prices, study.cost_unit)
     warnings += _history_warnings(study, scored, today)
     for name, candidate in zip(others, candidates, strict=True):
         warnings += left_out_warnings(f"Candidate {name}", test, candidate.biased)
@@ -141,12 +156,15 @@ def design_at(
         for warning in spare.tuning.warnings
         if warning not in tuning.warnings
     ]
+    held = ownership.held if ownership else holders(reference)
     return DesignResult(
         study=study,
         fingerprint=solver.fingerprint,
-        inputs=reference.free_names,
-        held=reference.held,
-        held_by=[reference.problem.inputs[i] for i in reference.used],
+        inputs=[name for i, name in enumerate(study.inputs) if i not in held.values()],
+        held=list(held),
+        held_by=[reference.problem.inputs[i] for x, i in held.items() if x.row != i],
+        constraints=constraints,
+        limits=prices,
         nominal=dict(zip(reference.problem.quantities, reference.values.tolist(), strict=True)),
         back_off_cost=reference.back_off_cost(),
         model=model,
@@ -165,6 +183,23 @@ def design_at(
         solves_reused=solver.reused,
         model_calls=solver.calls,
     )
+
+
+def _selector(
+    reference: Reference, fitted: SolvedScenarios | None, data: Linearised | None
+) -> tuple[Selector, list[str]]:
+    """The study's method, unless H must be fitted to a mix of active limits. Also warnings."""
+    study, progress = reference.study, reference.solver.progress
+    gsoc = study.design.method == "gsoc"
+    if data and fitted:
+        kept = len(data.ownership.kept)
+        if data.active[-1].any() or (gsoc and data.active[:, :kept].any()):
+            return ConstrainedSelector(study, constrained_model(data), progress), fit_warnings(
+                data, fitted
+            )
+    model, warnings = build_local_model(reference, fitted if gsoc else None)
+    law = law_for(data, model.Juu) if data else None
+    return Selector(study, replace(model, law=law), progress), warnings
 
 
 def _rank(
@@ -186,7 +221,7 @@ def _rank(
             average = reference.study.design.criterion == "average"
             loss = float(losses.mean() if average else (score.worst or 0) + charge * failed.sum())
             # The expected cost of bias, not a draw of it: luck must not decide between near ties.
-            loss += float(bias_losses(choice.policy.H, reference.Juu, choice.policy.errors).sum())
+            loss += float(choice.policy.bias_losses.sum())
         ranking.append(Ranked(choice, loss, int(failed.sum())))
     return sorted(ranking, key=lambda r: np.inf if r.loss is None else r.loss)
 
@@ -196,9 +231,12 @@ def _fallbacks(
 ) -> dict[str, Choice]:
     if selector.settings.fallbacks == "none":
         return {}
-    found = {}
+    # Without a constraint's sensor the agent holds, whatever combination is left.
+    found, kept = {}, [row.name for row in chosen.law.limits.constraints] if chosen.law else []
     for done, name in enumerate(chosen.names, start=1):
-        if choice := selector.fallback(chosen, name):
+        if name in kept:
+            pass
+        elif choice := selector.fallback(chosen, name):
             found[name] = choice
         else:
             warnings.append(f"There is no fallback without {name}: if it fails, the agent holds.")
@@ -232,9 +270,11 @@ def _history_warnings(study: Study, scored: Scored, today: Scored) -> list[str]:
     return warnings
 
 
-def _validation_warnings(test: SolvedScenarios, saved: Headline, chosen: Choice) -> list[str]:
+def _validation_warnings(
+    test: SolvedScenarios, saved: Headline, proven: bool, ownership: Ownership | None
+) -> list[str]:
     warnings = test.failure_warnings("unseen scenarios")
-    if others := in_other_regions(test):
+    if others := in_other_regions(test, ownership):
         warnings.append(
             f"{len(others)} of {len(test.optima)} unseen scenarios have their optimum on other "
             f"limits than the design is for. They count in its loss: {some(others)}."
@@ -243,7 +283,7 @@ def _validation_warnings(test: SolvedScenarios, saved: Headline, chosen: Choice)
     warnings += left_out_warnings("Holding today's variables", test, saved.against_today.today)
     if (saving := saved.against_today.saving) is not None and saving <= 0:
         warnings.append("With biased sensors the design does no better than today's variables.")
-    if not chosen.proven:
+    if not proven:
         warnings.append(
             "The search reached design.time_limit, so a better subset may exist. Raise the limit "
             "to be sure."

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
-from selfopt.design.one_region import check_reference, design_at
-from selfopt.design.regions.procedure import design_regions
+from selfopt.core.notices import Notice
+from selfopt.design.one_region import design_at
+from selfopt.design.regions.procedure import UnusableRegions, design_regions
 from selfopt.design.result import DesignResult
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress, Resources, Solver
+from selfopt.design.structure.ownership import share_limits
 from selfopt.design.study.scenarios import with_scenarios
 from selfopt.design.study.schema import Scenario, Study
 from selfopt.errors import BadInput
@@ -33,8 +35,16 @@ def design(
             "two or more. Export a longer record, or design from the ranges without it"
         )
     with Solver(study, resources, progress) as solver:
-        if len(study.regions) > 1:
-            return design_regions(solver)
         reference = Reference(solver)
-        check_reference(reference)
-        return design_at(reference)
+        if len(study.regions) > 1:
+            try:
+                return design_regions(reference)
+            except UnusableRegions as error:
+                text = f"The named regions are not used, since {error}. One H serves them all."
+                solver.warnings.append(Notice("regions_unused", text))
+                ownership = share_limits(reference, error.everywhere)
+        else:
+            ownership = share_limits(reference)
+        solver.warnings += ownership.warnings(reference)
+        needed = ownership.kept or len(ownership.held) < len(reference.held)
+        return design_at(reference, ownership=ownership if needed else None)

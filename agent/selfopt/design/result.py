@@ -6,11 +6,12 @@ from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
+from selfopt.core.constraints import Constraint
 from selfopt.core.design import Design, Fallback, HeldLimit, Region, SwitchedLimit, Switching
 from selfopt.core.provenance import warning_keys
+from selfopt.design.limit_prices import LimitPrice
 from selfopt.design.solve.problem import Limit
 from selfopt.design.structure.local_model import LocalModel
-from selfopt.design.structure.methods import bias_losses
 from selfopt.design.structure.saving import Headline
 from selfopt.design.structure.scoring import Policy, Score
 from selfopt.design.structure.selection import Choice
@@ -93,6 +94,9 @@ class DesignResult:
     held: list[Limit]
     # The input that each held output constraint uses up.
     held_by: list[str]
+    # Those that the agent keeps.
+    constraints: list[Constraint]
+    limits: list[LimitPrice]
     # Every quantity at the nominal optimum.
     nominal: dict[str, float]
     back_off_cost: float | None
@@ -137,8 +141,7 @@ class DesignResult:
     def bias_losses(self) -> dict[str, float]:
         """The loss when one sensor alone is off by its error."""
         policy = self.scored.policy
-        losses = bias_losses(policy.H, self.model.Juu, policy.errors)
-        return dict(zip(policy.names, losses.tolist(), strict=True))
+        return dict(zip(policy.names, policy.bias_losses.tolist(), strict=True))
 
     @cached_property
     def design(self) -> Design:
@@ -166,6 +169,8 @@ class DesignResult:
             format=1,
             **self._combination(self.scored.policy, self.tuning),
             held=held,
+            constraints=self.constraints,
+            bounds=dict(law.limits.bounds) if (law := self.scored.policy.law) else {},
             fallbacks=fallbacks,
             **(self.regions.as_keys() if self.regions else {}),
             predicted=self._predicted(),
@@ -181,6 +186,7 @@ class DesignResult:
             "kc": tuning.kc.tolist(),
             "ti_seconds": tuning.ti.tolist(),
             "Juu": self.model.Juu.tolist(),
+            "resting": policy.law.as_resting() if policy.law else [],
         }
 
     def _predicted(self) -> dict[str, Any]:
@@ -193,6 +199,7 @@ class DesignResult:
             **self.headline.as_dict(),
             "yearly_saving": self.yearly_saving,
             "bias_losses": self.bias_losses,
+            "limits": [each.as_dict() for each in self.limits],
             "ranking": [
                 _subset(r.choice) | {"nonlinear_loss": r.loss, "left_out": r.left_out}
                 for r in self.ranking

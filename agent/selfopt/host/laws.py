@@ -10,11 +10,14 @@ from typing import Any, NamedTuple, Self
 from pydantic import model_validator
 
 from selfopt.control.law import Law
+from selfopt.control.laws.constrained import Constrained
 from selfopt.control.laws.isope.settings import IsopeSettings
 from selfopt.control.laws.regions import Regional
 from selfopt.control.laws.soc import SelfOptimizing
 from selfopt.control.settings import StepSettings
-from selfopt.core.design import Design
+from selfopt.core.constraints import Constraint
+from selfopt.core.design import Design, SwitchedLimit
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
 from selfopt.models.function import load_function
@@ -52,7 +55,8 @@ class LawKind(NamedTuple):
 
 def _soc(strategy: LawSettings, design: Design | None, folder: Path) -> Built:
     assert design is not None
-    source = f"the design in {strategy.control.design}"
+    source, warnings = f"the design in {strategy.control.design}", list[str]()
+    design = _with_seen_constraints(design, strategy, warnings)
     for table, needed, given in (
         ("setpoints", design.all_inputs, strategy.setpoints),
         ("measurements", design.all_measurements, strategy.measurements),
@@ -66,10 +70,10 @@ def _soc(strategy: LawSettings, design: Design | None, folder: Path) -> Built:
     if spare := [name for name in strategy.setpoints if name not in {*design.all_inputs, *guarded}]:
         raise BadInput(f"setpoints.{spare[0]}: neither {source} nor a guard moves it; remove it")
 
-    warnings: list[str] = []
     design = _with_usable_fallbacks(design, strategy, "", warnings)
     if not design.regions:
-        return SelfOptimizing(design, strategy.switch_back_after), tuple(warnings)
+        kind = Constrained if design.keeps_limits else SelfOptimizing
+        return kind(design, strategy.switch_back_after), tuple(warnings)
 
     regions = list(design.regions)
     for index, region in enumerate(regions):
@@ -79,6 +83,23 @@ def _soc(strategy: LawSettings, design: Design | None, folder: Path) -> Built:
             regions[index] = region.model_copy(update={"design": own})
     law = Regional(design.model_copy(update={"regions": regions}), strategy.switch_back_after)
     return law, tuple(warnings)
+
+
+def _with_seen_constraints(design: Design, strategy: LawSettings, warnings: list[str]) -> Design:
+    """An agent file that is older than its design may lack a constraint that c can do without."""
+    seen = strategy.measurements
+    lost: list[Constraint | SwitchedLimit]
+    lost = [row for row in design.constraints if not (row.name in seen or row.required)]
+    changes: dict[str, object] = {"constraints": [x for x in design.constraints if x not in lost]}
+    if switching := design.switching:
+        held = {name for region in design.regions for name in region.holds}
+        lost += [x for x in switching.limits if x.loop and x.name not in {*held, *seen}]
+        limits = [limit for limit in switching.limits if limit not in lost]
+        changes["switching"] = switching.model_copy(update={"limits": limits})
+    for row in lost:
+        text = f"the design's constraint {row} is not kept: add {row.name} to [measurements]"
+        warnings.append(Notice("constraint_unseen", text, row.name))
+    return design.model_copy(update=changes)
 
 
 def _with_usable_fallbacks(

@@ -1,7 +1,7 @@
-"""Self-optimizing control across active-constraint regions, on measurements alone.
+"""Self-optimizing control with a combination for each named region, on measurements alone.
 
-Two things are kept apart. Selectors keep every limit in every region, at once. The choice of region
-only decides which H the other inputs follow, so it can afford to wait until it is sure.
+The limits are kept by the law of `core.constraints`, in every region and at once. The choice of
+region only decides which H is followed, so it can afford to wait until it is sure.
 
 Two regions are neighbours if the tighter holds one limit more than the looser. Both directions are
 judged by one number: the slack that the limit would have if the looser region's c were brought to
@@ -14,16 +14,20 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from selfopt.control.law import Event, Past, Proposal, Situation, no_value
+import numpy as np
+
+from selfopt.control.law import Event, Past, Proposal, Situation
+from selfopt.control.laws.constrained import Aim, Kept, keep_limits
 from selfopt.control.laws.soc import SelfOptimizing, SocMemory
 from selfopt.core.design import Design, SwitchedLimit
-from selfopt.core.kernel import pi_move
-from selfopt.core.switching import calls_for_switch, wanted_slack
+from selfopt.core.regions import calls_for_switch, region_limits, wanted_slack
 
 # In hystereses: how far from a held limit the plant may be found and still count as on it.
 _ON_LIMIT = 2.0
 
 Slacks = Mapping[SwitchedLimit, float]
+
+
 _NONE: Mapping[Any, float] = MappingProxyType({})
 
 
@@ -41,10 +45,8 @@ class RegionMemory(NamedTuple):
     region: int | None = None
     # The neighbour that the measurements call for, and since when.
     calling: tuple[int, float] | None = None
-    slacks: Slacks = _NONE
     acting: bool = False
-    # The limit that is reached and cannot be kept, if any.
-    unkept: SwitchedLimit | None = None
+    kept: Kept = Kept()
     easing: Easing = Easing()
 
 
@@ -63,6 +65,8 @@ class Regional:
             for index, own in enumerate(design.by_region)
             if own is not None
         }
+        self._designs = design.by_region
+        self._keeping = [region_limits(design, index) for index in range(len(self._regions))]
         self.inputs = tuple(design.all_inputs)
         self.needs = tuple(design.all_measurements)
 
@@ -70,49 +74,71 @@ class Regional:
         return RegionMemory({index: law.start(()) for index, law in self._laws.items()})
 
     def propose(self, memory: RegionMemory, now: Situation) -> tuple[RegionMemory, Proposal]:
-        # Every region's law runs in every cycle, so the one that takes over has no kick.
-        inside = replace(now, room=self._room_within_limits(now))
-        answers = {i: law.propose(memory.laws[i], inside) for i, law in self._laws.items()}
+        # Every region's c is worked out in every cycle: the one that takes over then has no kick.
+        answers = {i: law.propose(memory.laws[i], now) for i, law in self._laws.items()}
         laws = {index: answer[0] for index, answer in answers.items()}
         proposals = {index: answer[1] for index, answer in answers.items()}
-        blind = [x.name for x in self._limits if x.loop is not None and x.name not in now.values]
-        if blind:
-            name = "" if memory.region is None else self._regions[memory.region].name
-            return RegionMemory(laws, memory.region), Proposal(hold=no_value(blind), region=name)
-
-        slacks = {limit: _slack(limit, now) for limit in self._limits}
-        region, calling, events = self._choose(memory, now, slacks, proposals)
-        name, own = self._regions[region].name, proposals.get(region, Proposal())
-        if own.hold:
-            return RegionMemory(laws, region), replace(own, region=name, events=events)
-        if region != memory.region and own.fallback and not own.events:
+        region, calling = memory.region, None
+        events: tuple[Event, ...] = ()
+        if all(x.loop is None or x.name in now.values for x in self._limits):
+            slacks = {limit: _slack(limit, now) for limit in self._limits}
+            region, calling, events = self._choose(memory, now, slacks, proposals)
+        index = region or 0
+        own, keeping = proposals.get(index, Proposal()), self._keeping[index]
+        if region != memory.region and own.fallback and not (own.events or own.hold):
             events += (Event("fallback", f"using the fallback {own.fallback}", alarm=True),)
 
-        withheld = self._withheld(memory.easing, region, own, now)
-        own = replace(own, targets=_eased(own.targets, withheld, now))
-        before = memory.slacks if now.continuous else {}
-        proposal = self._keep_limits(own, self._held[region], slacks, before, now)
-        unkept = next((x for x in self._limits if _cannot_keep(x, slacks[x], now)), None)
-        if unkept is not None:
-            # The other inputs' moves could only be made safe by the one that cannot answer them.
-            cause = f"{unkept} is reached and {unkept.input} cannot relieve it"
-            proposal = replace(proposal, targets={}, cause=cause, alarm=True)
-            if unkept != memory.unkept:
-                events += (Event("region", f"{cause}, so no setpoint moves", alarm=True),)
-        easing = Easing((region, own.fallback), _rates(proposal.targets, now), withheld)
-        return (
-            RegionMemory(laws, region, calling, slacks, now.acting, unkept, easing),
-            replace(proposal, region=name, events=events + own.events),
+        aim = None
+        if not own.hold:
+            design, state = self._designs[index], laws.get(index, SocMemory())
+            c = np.array(list(own.errors.values()))
+            change = 0 * c if state.change is None else state.change
+            gains = keeping.gains(design and [design, *design.fallbacks][state.in_use])
+            aim = Aim(keeping.along @ c, keeping.along @ change, gains)
+        holding = [f"holding {limit}" for limit in self._limits if limit in self._held[index]]
+        own = replace(
+            own,
+            cause=", ".join(filter(None, [own.cause, *holding])),
+            region="" if region is None else self._regions[region].name,
+            events=events + own.events,
         )
+        room = {**now.room, **({} if now.goal or own.hold else self._pinned(index, now))}
+        free = list(own.errors)
+        kept, own = keep_limits(keeping.limits, memory.kept, aim, own, replace(now, room=room))
+        if own.hold or now.goal:
+            return RegionMemory(laws, region, kept=kept), own
+        withheld = self._withheld(memory.easing, index, own, now)
+        withheld = {name: rate for name, rate in withheld.items() if name in free}
+        held = {row.name for row in keeping.limits.holds}
+        if all(state.name in held or not state.binds for state in own.constraints):
+            own = replace(own, targets=_eased(own.targets, withheld, now))
+        easing = Easing((index, own.fallback), _rates(own.targets, now), withheld)
+        return RegionMemory(laws, region, calling, now.acting, kept, easing), own
 
-    def _room_within_limits(self, now: Situation) -> dict[str, tuple[float, float]]:
-        room = dict(now.room)
-        for limit in self._limits:
-            if limit.loop is None:
-                low, high = room[limit.input]
-                edge = _between(limit.value, low, high)
-                room[limit.input] = (edge, high) if limit.side == "min" else (low, edge)
+    def _pinned(self, region: int, now: Situation) -> dict[str, tuple[float, float]]:
+        """The room of each input that the region holds on a limit: the next step on its way."""
+        room = {}
+        for limit in (x for x in self._held[region] if x.loop is None):
+            slack = max(_slack(limit, now), 0.0)
+            # A first-order approach that does arrive.
+            left = max(slack - max(slack, limit.hysteresis) * now.elapsed / self._dwell, 0.0)
+            place = _between(_edge(limit, now) + limit.sign * left, *now.room[limit.input])
+            room[limit.input] = (place, place)
         return room
+
+    def _withheld(
+        self, last: Easing, region: int, own: Proposal, now: Situation
+    ) -> Mapping[str, float]:
+        """At a change of combination, what keeps each input at its pace. It then dies away."""
+        if not now.continuous or last.combination is None:
+            return _NONE
+        if last.combination != (region, own.fallback):
+            return {
+                name: rate - _between(last.rates.get(name, 0.0), 0.0, rate)
+                for name, rate in _rates(own.targets, now).items()
+            }
+        fading = math.exp(-now.elapsed / self._dwell)
+        return {name: fading * rate for name, rate in last.withheld.items()}
 
     def _choose(
         self, memory: RegionMemory, now: Situation, slacks: Slacks, laws: Mapping[int, Proposal]
@@ -162,66 +188,6 @@ class Regional:
                 calls[other] = f"{'letting go of' if holding else 'holding'} {limit}"
         return calls
 
-    def _withheld(
-        self, last: Easing, region: int, own: Proposal, now: Situation
-    ) -> Mapping[str, float]:
-        """At a change of combination, what keeps each input at its pace. It then dies away."""
-        if not now.continuous or last.combination is None:
-            return _NONE
-        if last.combination != (region, own.fallback):
-            return {
-                name: rate - _between(last.rates.get(name, 0.0), 0.0, rate)
-                for name, rate in _rates(own.targets, now).items()
-            }
-        fading = math.exp(-now.elapsed / self._dwell)
-        return {name: fading * rate for name, rate in last.withheld.items()}
-
-    def _keep_limits(
-        self,
-        own: Proposal,
-        held: frozenset[SwitchedLimit],
-        slacks: Slacks,
-        before: Slacks,
-        now: Situation,
-    ) -> Proposal:
-        """Adds the moves that hold the region's limits, and overrides any that would pass one."""
-        targets, errors, causes = dict(own.targets), dict(own.errors), [own.cause]
-        reach = {x: self._toward(x, slacks[x], before.get(x), now) for x in self._limits}
-        for limit in self._limits:
-            if limit in held:
-                targets[limit.input] = reach[limit]
-                errors[limit.input] = slacks[limit] / limit.relief
-                causes.append(f"holding {limit}")
-        for limit in self._limits:
-            if limit.loop is not None and limit.relief * (targets[limit.input] - reach[limit]) < 0:
-                targets[limit.input] = reach[limit]
-                causes.append(f"held back by {limit}")
-        for limit in self._limits:
-            if limit.loop is None:  # the agent file's own limits may be wider
-                stop = limit.value if slacks[limit] >= 0 else reach[limit]
-                targets[limit.input] = (max if limit.side == "min" else min)(
-                    targets[limit.input], stop
-                )
-        cause = ", ".join(filter(None, causes))
-        return replace(
-            own, targets=targets, errors={n: errors[n] for n in self.inputs}, cause=cause
-        )
-
-    def _toward(
-        self, limit: SwitchedLimit, slack: float, before: float | None, now: Situation
-    ) -> float:
-        """Where a limit's input goes in this cycle, on its way to leaving no slack."""
-        if limit.loop is None:
-            # A first-order approach that does arrive.
-            pace = max(abs(slack), limit.hysteresis) * now.elapsed / self._dwell
-            if abs(slack) <= pace:
-                return _edge(limit, now)
-            taken = pace if slack > 0 else -pace
-        else:
-            change = 0.0 if before is None else slack - before
-            taken = -pi_move(limit.loop.kc, limit.loop.ti_seconds, slack, change, now.elapsed)
-        return now.setpoints[limit.input] - taken / limit.relief
-
 
 def _between(value: float, one: float, other: float) -> float:
     low, high = sorted((one, other))
@@ -258,12 +224,3 @@ def _slack(limit: SwitchedLimit, now: Situation) -> float:
     if limit.loop is None:
         return limit.sign * (now.setpoints[limit.input] - _edge(limit, now))
     return limit.sign * (now.values[limit.name] - limit.value)
-
-
-def _cannot_keep(limit: SwitchedLimit, slack: float, now: Situation) -> bool:
-    """Whether a measured limit is reached while its input has no room to back away."""
-    if limit.loop is None or slack > _ON_LIMIT * limit.hysteresis:
-        return False
-    low, high = now.room[limit.input]
-    u = now.setpoints[limit.input]
-    return high <= u if limit.relief > 0 else low >= u

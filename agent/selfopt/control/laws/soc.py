@@ -46,6 +46,8 @@ class SocMemory(NamedTuple):
     in_use: int = 0  # 0 is the main combination; the fallbacks follow
     c: Array | None = None
     main_healthy_since: float | None = None
+    # Of c since the last cycle, before caution slows it. None after a pause or a switch.
+    change: Array | None = None
 
 
 class SelfOptimizing:
@@ -98,7 +100,8 @@ class SelfOptimizing:
         if switched:
             text = f"using the fallback {law.name}" if choice else "back on the main design"
             events = (Event("fallback", text, alarm=bool(choice)),)
-        return SocMemory(choice, None if now.goal else paced, healthy_since), Proposal(
+        change = None if previous is None else (paced - previous) / now.pace
+        return SocMemory(choice, None if now.goal else paced, healthy_since, change), Proposal(
             targets=now.goal or law.targets(paced, previous, now),
             cause=f"bringing c to zero {law.name}".strip(),
             errors=dict(zip(law.inputs, c.tolist(), strict=True)),

@@ -6,10 +6,13 @@ from copy import copy
 import numpy as np
 
 from selfopt.core.design import LimitLoop, SwitchedLimit
-from selfopt.core.kernel import pi_move
+from selfopt.core.kernel import Array, pi_move
 from selfopt.design.solve.problem import Limit
 from selfopt.design.solve.reference import Reference
+from selfopt.design.solve.resting import PlantLoops
+from selfopt.design.structure.ownership import Ownership, holders
 from selfopt.design.structure.scoring import Policy
+from selfopt.design.tuning.constraints import slowest_response
 from selfopt.design.tuning.dynamics import Advance, Wrapper
 from selfopt.design.tuning.gains import tune
 from selfopt.models.outputs import read_outputs
@@ -18,36 +21,34 @@ from selfopt.models.outputs import read_outputs
 _DEFAULT_HYSTERESIS = 0.02
 
 
-def holders(reference: Reference) -> dict[Limit, int]:
-    """The input that each active limit uses up."""
-    used = iter(reference.used)
-    return {x: x.row if x.row < reference.count else next(used) for x in reference.held}
-
-
 def switched_limits(
-    references: Mapping[str, Reference], optima: np.ndarray, warnings: list[str]
+    references: Mapping[str, Reference], ownership: Ownership, optima: Array, warnings: list[str]
 ) -> dict[Limit, SwitchedLimit]:
-    """The limits that some regions hold and others do not. `optima` is scenarios × quantities."""
+    """The agent's limits: those that a region holds, and its other constraints.
+
+    `optima` is scenarios × quantities.
+    """
     first = next(iter(references.values()))
-    study, problem = first.study, first.problem
+    study, problem, loops = first.study, first.problem, ownership.loops
     found = {}
     for limit in problem.limits:
         holding = [reference for reference in references.values() if limit in reference.held]
-        if not 0 < len(holding) < len(references):
+        reach = np.abs(first.gains[limit.row] @ loops.follow) * problem.scale[loops.moved]
+        if limit in ownership.held or not (holding or (limit in ownership.kept and reach.any())):
             continue
-        loosest = min(holding, key=lambda reference: len(reference.held))
+        reference = min(holding or [first], key=lambda each: len(each.held))
+        moved = holders(reference).get(limit, loops.moved[int(reach.argmax())])
         slack = float((limit.sign * (optima[:, limit.row] - limit.target)).max())
-        loop = None
-        if limit.row >= first.count:
-            everywhere = [x for x in loosest.held if all(x in r.held for r in references.values())]
-            loop = _tune_loop(loosest, limit, everywhere, warnings)
+        usual = _DEFAULT_HYSTERESIS * (slack if slack > 1e-4 * reach.max() else reach.max())
+        is_output = limit.row >= first.count
         found[limit] = SwitchedLimit(
             name=limit.name,
             side=limit.side,
             value=limit.target,
-            input=problem.inputs[holders(loosest)[limit]],
-            hysteresis=study.switching.hysteresis.get(limit.name, _DEFAULT_HYSTERESIS * slack),
-            loop=loop,
+            input=problem.inputs[moved],
+            hysteresis=study.switching.hysteresis.get(limit.name, usual),
+            loop=_tune_loop(reference, limit, moved, loops, warnings) if is_output else None,
+            priority=study.constraints[limit.name].priority if is_output else 1,
         )
     switched = {limit.name for limit in found}
     for name in study.switching.hysteresis.keys() - switched:
@@ -58,29 +59,27 @@ def switched_limits(
 
 
 def _tune_loop(
-    reference: Reference, limit: Limit, everywhere: list[Limit], warnings: list[str]
+    reference: Reference, limit: Limit, moved: int, loops: PlantLoops, warnings: list[str]
 ) -> LimitLoop:
     """One input against one output, with the plant's own loops closed and the agent's open."""
-    study, G, inputs = reference.study, reference.gains, holders(reference)
-    moved = inputs[limit]
-    name = reference.problem.inputs[moved]
-    rows, used = [x.row for x in everywhere], [inputs[x] for x in everywhere]
+    study, G, name = reference.study, reference.gains, reference.problem.inputs[moved]
+    rows, used = loops.equations.rows, loops.equations.moved
     answer = np.linalg.solve(G[np.ix_(rows, used)], G[rows, moved])
     gain = float(G[limit.row, moved] - G[limit.row, used] @ answer)
 
     responses = study.tuning.responses
-    if responses and limit.name not in responses:
-        raise study.fault(
-            "tuning.responses", f"add {limit.name}: the lag and delay with which it answers {name}"
-        )
+    if responses:
+        responses = {name: responses.get(limit.name) or slowest_response(study)}
     # A limit is kept as tightly as the plant allows, however gently c is held.
-    changes = {"closed_loop_time": None, "responses": responses and {name: responses[limit.name]}}
+    changes = {"closed_loop_time": None, "responses": responses}
     alone = copy(reference)
     alone.study = study.model_copy(update={"tuning": study.tuning.model_copy(update=changes)})
     alone.free, alone.free_names = [moved], [name]
-    (tuning,) = tune(alone, [Policy([limit.name], np.array([[1 / gain]]), *np.zeros((2, 1)))])
+    (tuning,) = tune(
+        alone, [Policy([limit.name], np.array([[1 / gain]]), np.zeros(1), np.zeros(1))]
+    )
     if tuning.source != "cautious":  # of which each region warns already
-        warnings += [f"The loop that holds {limit}: {warning}" for warning in tuning.warnings]
+        warnings += [w.reworded(f"The loop that holds {limit}: {w}") for w in tuning.warnings]
     return LimitLoop(gain=gain, kc=float(tuning.kc[0]), ti_seconds=float(tuning.ti[0]))
 
 

@@ -7,14 +7,17 @@ import numpy as np
 
 from selfopt.core.design import SwitchedLimit, Switching
 from selfopt.core.notices import some
-from selfopt.design.one_region import check_reference, compared_policies, design_at
-from selfopt.design.regions.limits import closing, holders, switched_limits
-from selfopt.design.regions.settling import Structure, settle
+from selfopt.core.regions import region_limits
+from selfopt.design.limit_prices import back_off_warnings, price_limits
+from selfopt.design.one_region import compared_policies, design_at
+from selfopt.design.regions.limits import closing, switched_limits
+from selfopt.design.regions.settling import settle, structures
 from selfopt.design.result import DesignResult, RegionResult, Regions, Scored
 from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Limit
 from selfopt.design.solve.reference import Reference
-from selfopt.design.solve.solver import Solver
+from selfopt.design.structure.linearised import Linearised, linearise
+from selfopt.design.structure.ownership import Ownership, holders, share_limits
 from selfopt.design.structure.saving import headline
 from selfopt.design.structure.scoring import SolvedScenarios, active_text, left_out_warnings
 from selfopt.design.study.scenarios import (
@@ -28,17 +31,28 @@ from selfopt.design.study.scenarios import (
 from selfopt.design.study.schema import Study
 
 
-def design_regions(solver: Solver) -> DesignResult:
+class UnusableRegions(Exception):
+    """The agent could not move between these regions, so one H must serve them all."""
+
+    def __init__(self, reason: str, everywhere: list[Limit]) -> None:
+        super().__init__(reason)
+        self.everywhere = everywhere
+
+
+def design_regions(nominal: Reference) -> DesignResult:
     """The nominal region's result with the others attached, and scored over all the ranges."""
-    study, nominal = solver.study, Reference(solver)
-    check_reference(nominal)
+    study, solver = nominal.study, nominal.solver
     pilot = SolvedScenarios.solve(nominal, "Sorting the scenarios into regions", to_fit(study))
     references = _references(nominal, pilot)
     warnings: list[str] = []
     found = [best.values for best in pilot.optima if best.values is not None]
     optima = np.array(found + [reference.values for reference in references.values()])
-    limits = switched_limits(references, optima, warnings)
-    _check_structure(references, limits)
+    everywhere = [x for x in nominal.held if all(x in r.held for r in references.values())]
+    ownership = share_limits(nominal, everywhere)
+    _check_structure(references, ownership, everywhere)
+    warnings += ownership.warnings(nominal)
+    limits = switched_limits(references, ownership, optima, warnings)
+    ownership = replace(ownership, kept=[limit for limit in ownership.kept if limit in limits])
 
     results, report = {}, solver.progress
     for name, reference in references.items():
@@ -46,11 +60,11 @@ def design_regions(solver: Solver) -> DesignResult:
             solver.progress = lambda stage, done, total, name=name: report(  # type: ignore[misc]
                 f"Region {name}: {stage}", done, total
             )
-            check_reference(reference)
             held = [switched for limit, switched in limits.items() if limit in reference.held]
             results[name] = design_at(reference, _optima_within, closing(held))
     solver.progress = report
-    return _together(nominal, references, results, limits, warnings + _merged_warnings(results))
+    warnings += _merged_warnings(results)
+    return _together(linearise(pilot, ownership), references, results, limits, warnings)
 
 
 def _references(nominal: Reference, pilot: SolvedScenarios) -> dict[str, Reference]:
@@ -132,15 +146,24 @@ def _optima_within(reference: Reference, stage: str, scenarios: Scenarios) -> So
     )
 
 
-def _check_structure(references: dict[str, Reference], limits: dict[Limit, SwitchedLimit]) -> None:
+def _check_structure(
+    references: dict[str, Reference], ownership: Ownership, everywhere: list[Limit]
+) -> None:
     home, *_ = references
     study = references[home].study
-    for limit, switched in limits.items():
-        if switched.loop is not None and limit.name not in study.measurements:
+    for limit in {x for r in references.values() for x in r.held} - {*everywhere, *ownership.kept}:
+        if limit.name in study.constraints.keys() - study.measurements.keys():
             raise study.fault(
                 "measurements",
                 f"the agent must see {limit.name} to hold it in some regions; add it",
             )
+        if limit.name in study.constraints:
+            raise study.fault(
+                f"constraints.{limit.name}.held_by",
+                "it is active in only some regions, so the agent must keep it; remove held_by",
+            )
+    if not references[home].free:
+        raise UnusableRegions(f"no input is free in the nominal one, {home}", everywhere)
     reached = {home}
     for _ in references:
         reached |= {
@@ -149,11 +172,8 @@ def _check_structure(references: dict[str, Reference], limits: dict[Limit, Switc
             if any(len(set(reference.held) ^ set(references[r].held)) == 1 for r in reached)
         }
     for name in references.keys() - reached:
-        raise study.fault(
-            f"regions.{name}",
-            f"the agent cannot get there from {home}, as it takes or lets go of one limit at a "
-            "time. Add the regions that lie between",
-        )
+        reason = f"the way from {home} to {name} changes more than one limit at a time"
+        raise UnusableRegions(reason, everywhere)
 
 
 def _merged_warnings(results: dict[str, DesignResult]) -> list[str]:
@@ -168,21 +188,39 @@ def _merged_warnings(results: dict[str, DesignResult]) -> list[str]:
 
 
 def _together(
-    nominal: Reference,
+    data: Linearised,
     references: dict[str, Reference],
     results: dict[str, DesignResult],
     limits: dict[Limit, SwitchedLimit],
     warnings: list[str],
 ) -> DesignResult:
-    study, (first, home) = nominal.study, next(iter(results.items()))
-    structures = [
-        Structure(name, reference, results[name].scored.policy if name in results else None)
+    nominal, (first, home) = data.reference, next(iter(results.items()))
+    study = nominal.study
+    slowest = max(float(result.tuning.ti.max()) for result in results.values())
+    members = [
+        RegionResult(
+            name=name,
+            at=dict(zip(nominal.problem.disturbances, reference.d.tolist(), strict=True)),
+            holds=[switched for limit, switched in limits.items() if limit in reference.held],
+            gains={
+                limit.name: reference.Gy[limit.row].tolist()
+                for limit in limits
+                if reference.free and limit not in reference.held
+            },
+            result=results.get(name),
+            scenarios=0,
+        )
         for name, reference in references.items()
     ]
+    switching = Switching(
+        dwell_seconds=study.switching.dwell or slowest, limits=list(limits.values())
+    )
+    design = replace(home, regions=Regions(members, switching)).design
+    laws = structures(design, references, data.ownership.loops)
     test = SolvedScenarios.solve(nominal, "Optimising unseen scenarios", to_test(study))
     draws = generator(study, "bias").standard_normal((len(test.optima), len(nominal.values)))
-    perfect = settle("Switching with perfect sensors", test, structures, limits)
-    biased = settle("Switching with biased sensors", test, structures, limits, draws)
+    perfect = settle("Switching with perfect sensors", test, laws, limits)
+    biased = settle("Switching with biased sensors", test, laws, limits, draws)
     present, others = compared_policies(nominal)
     others[f"region {first} alone"] = home.scored.policy
     policies = [present, *others.values()]
@@ -194,7 +232,7 @@ def _together(
         biased.score,
         today.biased,
         present,
-        lambda solved, errors: settle("", solved, structures, limits, errors).score,
+        lambda solved, errors: settle("", solved, laws, limits, errors).score,
     )
 
     warnings += test.failure_warnings("unseen scenarios")
@@ -216,27 +254,13 @@ def _together(
     warnings += left_out_warnings("The design", test, biased.score)
     warnings += left_out_warnings("Holding today's variables", test, today.biased)
 
-    slowest = max(float(result.tuning.ti.max()) for result in results.values())
-    members = [
-        RegionResult(
-            name=name,
-            at=dict(zip(nominal.problem.disturbances, reference.d.tolist(), strict=True)),
-            holds=[switched for limit, switched in limits.items() if limit in reference.held],
-            gains={
-                limit.name: reference.Gy[limit.row].tolist()
-                for limit in limits
-                if reference.free and limit not in reference.held
-            },
-            result=results.get(name),
-            scenarios=biased.regions.count(name),
-        )
-        for name, reference in references.items()
-    ]
-    switching = Switching(
-        dwell_seconds=study.switching.dwell or slowest, limits=list(limits.values())
-    )
+    rows = {(row.name, row.side): row for row in region_limits(design, 0).limits.constraints}
+    prices = price_limits(nominal, data, [rows[x.name, x.side] for x in data.ownership.kept])
+    warnings += back_off_warnings(prices, study.cost_unit)
+    members = [replace(each, scenarios=biased.regions.count(each.name)) for each in members]
     return replace(
         home,
+        limits=prices,
         study=study,
         scored=Scored(home.scored.policy, perfect.score, saved.against_today.new, None),
         today=replace(today, biased=saved.against_today.today),

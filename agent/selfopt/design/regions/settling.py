@@ -1,42 +1,53 @@
 """Where the switching rules come to rest on the nonlinear model, and what is lost there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from selfopt.core.design import SwitchedLimit
-from selfopt.core.kernel import Array, controlled_variables
-from selfopt.core.switching import calls_for_switch, wanted_slack
-from selfopt.design.solve.holding import Hold
+from selfopt.core.design import Design, SwitchedLimit
+from selfopt.core.formula import Formula
+from selfopt.core.kernel import Array
+from selfopt.core.regions import calls_for_switch, region_limits, wanted_slack
 from selfopt.design.solve.problem import Limit, Solution
 from selfopt.design.solve.reference import Reference
+from selfopt.design.solve.resting import Law, PlantLoops
 from selfopt.design.structure.scoring import Outcome, Policy, Score, SolvedScenarios
 
-_TOLERANCE = 1e-8
+_NO_C = Formula(np.zeros((0, 0)), np.zeros(0))
 
 
 @dataclass(frozen=True)
 class Structure:
-    """What is held in one region. Without free inputs there is no policy."""
+    """One region: its own combination, if it has a free input, and the agent's law there."""
 
     name: str
     reference: Reference
-    policy: Policy | None
+    own: Design | None
+    policy: Policy
 
-    def hold(self, d: Array, best: Array, bias: Array, measured: list[Limit]) -> Hold:
-        """`measured` are the limits that the agent holds, by sensors with this `bias`."""
-        reference, policy = self.reference, self.policy
-        if policy is None:
-            equations = reference.equations([], np.zeros((0, 0)), np.zeros(0))
-        else:
-            rows = reference.problem.rows(policy.names)
-            equations = reference.equations(rows, policy.H, policy.setpoint)
-        outputs = [limit for limit in reference.held if limit.row >= reference.count]
-        seen = bias[equations.rows]
-        seen[: len(outputs)] *= [limit in measured for limit in outputs]
-        equations = equations._replace(target=equations.target - equations.A @ seen)
-        starts = (reference.on_held_limits(best[: reference.count]), reference.u)
-        return Hold(d, starts, equations, _TOLERANCE, policy.Juu if policy else None)
+
+def structures(
+    design: Design, references: dict[str, Reference], loops: PlantLoops
+) -> list[Structure]:
+    found, inputs = [], next(iter(references.values())).problem.inputs
+    moved = [inputs.index(name) for name in design.all_inputs]
+    follow = loops.follow[:, [loops.moved.index(index) for index in moved]]
+    loops, none = replace(loops, moved=moved, follow=follow), np.zeros(len(moved))
+    for index, (name, reference) in enumerate(references.items()):
+        (limits, _, along), own = region_limits(design, index), design.by_region[index]
+        names, formula = (own.measurements, own.formula) if own else ([], _NO_C)
+        terms = formula.terms
+        terms = terms and terms.model_copy(update={"W": (along @ terms.W).tolist()})
+        errors = reference.errors[reference.problem.rows(names)]
+        assert design.switching is not None
+        held = design.switching.held_in(design.regions[index])
+        pinned = {x.input: (x.value, x.value) for x in held if x.loop is None}
+        law = Law(replace(limits, bounds={**limits.bounds, **pinned}), loops, np.diag(none), none)
+        policy = Policy(
+            names, along @ formula.H, along @ formula.setpoint, errors, None, law, terms
+        )
+        found.append(Structure(name, reference, own, policy))
+    return found
 
 
 @dataclass(frozen=True)
@@ -68,14 +79,16 @@ def settle(
     while waiting:
         biases = {k: draws[k] * paths[k][-1].reference.errors for k in waiting}
         tasks = [
-            paths[k][-1].hold(solved.scenarios.d[k], optima[k], biases[k], list(limits))
+            paths[k][-1].policy.rest(solved.reference, solved.scenarios.d[k], optima[k], biases[k])
             for k in waiting
         ]
         ends |= zip(waiting, solved.reference.solver.solve(stage, tasks), strict=True)
         waiting = []
         for k, bias in biases.items():
             values = ends[k].values
-            called = values is not None and _called(paths[k][-1], structures, limits, values, bias)
+            called = values is not None and _called(
+                paths[k][-1], structures, limits, values, bias, solved.scenarios.d[k]
+            )
             if called and any(called is earlier for earlier in paths[k]):
                 cycling.append(k)
             elif called:
@@ -102,6 +115,7 @@ def _called(
     limits: dict[Limit, SwitchedLimit],
     values: Array,
     bias: Array,
+    d: Array,
 ) -> Structure | None:
     """The neighbour to which the agent would move from this steady state."""
     held = set(current.reference.held)
@@ -110,10 +124,10 @@ def _called(
             continue
         (limit,) = differing
         looser = other if limit in held else current
-        policy, seen = looser.policy, values + bias
-        assert policy is not None
-        y = seen[looser.reference.problem.rows(policy.names)]
-        c = controlled_variables(policy.H, y, policy.setpoint).tolist()
+        own, problem, seen = looser.own, looser.reference.problem, values + bias
+        assert own is not None
+        prices = own.formula.pick(dict(zip(problem.disturbances, d.tolist(), strict=True)))
+        c = own.formula(seen[problem.rows(own.measurements)], prices).tolist()
         # The agent knows a setpoint exactly.
         value = (values if limit.row < current.reference.count else seen)[limit.row]
         gains = looser.reference.Gy[limit.row].tolist()

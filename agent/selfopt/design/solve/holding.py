@@ -67,7 +67,7 @@ class Hold:
         free = equations.moved[-len(self.Juu) :] if self.Juu is not None else []
         resting: list[int] = []
         while True:
-            u, solved = _solve(plant, u, self._without(resting), self.tolerance)
+            u, solved = meet(plant, u, self._without(resting), self.tolerance)
             if solved:
                 names = ", ".join(problem.inputs[i] for i in resting)
                 if resting:
@@ -93,7 +93,7 @@ class Hold:
         return Equations(rows, W @ A, W @ target, [moved[k] for k in kept], W @ jacobian[:, kept])
 
 
-def _solve(
+def meet(
     plant: ScenarioModel, u: Array, equations: Equations, tolerance: float
 ) -> tuple[Array, bool]:
     """Broyden's method within the inputs' limits, with fresh derivatives whenever it stalls."""

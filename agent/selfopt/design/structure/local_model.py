@@ -1,13 +1,14 @@
 """The matrices that a method works on, for the candidate measurements of a study."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from selfopt.core.kernel import Array
 from selfopt.core.notices import Notice, some
 from selfopt.design.solve.reference import Reference, independent
+from selfopt.design.solve.resting import Law
 from selfopt.design.structure import methods
 from selfopt.design.structure.scoring import Policy, SolvedScenarios, in_other_regions
 from selfopt.design.study.scenarios import listed, ranges
@@ -39,6 +40,13 @@ class LocalModel:
     # Rows that neither inputs nor disturbances move.
     constant: list[int]
     input_scale: Array
+    # The agent's law for constraints, if it keeps any.
+    law: Law | None = field(default=None, kw_only=True)
+
+    @property
+    def needed(self) -> int:
+        """The fewest measurements that can give a combination."""
+        return len(self.Juu)
 
     @property
     def visible(self) -> list[int]:
@@ -61,7 +69,8 @@ class LocalModel:
                 H = methods.extended_nullspace(Gy, Gyd, self.Juu, Jud, w)
             case _:
                 H = methods.least_loss(Gy, F, w)
-        return Policy([self.names[row] for row in rows], H, H @ self.centre[rows], w, self.Juu)
+        names = [self.names[row] for row in rows]
+        return Policy(names, H, H @ self.centre[rows], w, self.Juu, self.law)
 
     def loss(self, policy: Policy) -> float:
         F = self.F[[self.names.index(name) for name in policy.names]]

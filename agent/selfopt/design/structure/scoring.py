@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from selfopt.core.formula import Formula, Terms
 from selfopt.core.kernel import Array, Mask
 from selfopt.core.notices import some
 from selfopt.design.solve.holding import Hold
-from selfopt.design.solve.problem import Problem, Solution, Status
+from selfopt.design.solve.problem import Problem, Solution, Status, Task
 from selfopt.design.solve.reference import Reference, independent
+from selfopt.design.solve.resting import Law, Rest
+from selfopt.design.structure.methods import bias_losses
+from selfopt.design.structure.ownership import Ownership
 from selfopt.design.study.scenarios import Scenarios
 from selfopt.design.study.schema import Candidate
 
@@ -29,6 +33,23 @@ class Policy:
     errors: Array
     # Only for a combination with H Gy = I, which the agent lets rest on a limit.
     Juu: Array | None = None
+    # If given, c goes through this law for constraints instead of being held at zero.
+    law: Law | None = None
+    terms: Terms | None = None
+
+    @property
+    def bias_losses(self) -> Array:
+        """The loss when one sensor alone is off by its error, for each sensor."""
+        assert self.Juu is not None
+        return bias_losses(self.H, self.Juu, self.errors)
+
+    def rest(self, reference: Reference, d: Array, best: Array, bias: Array) -> Rest:
+        """`best` are the quantities at the optimum, and `bias` the errors of their sensors."""
+        assert self.law is not None
+        problem, formula = reference.problem, Formula(self.H, self.setpoint, self.terms)
+        prices = formula.pick(dict(zip(problem.disturbances, d.tolist(), strict=True)))
+        starts = best[: reference.count], reference.u
+        return Rest(d, starts, self.law, problem.rows(self.names), formula, prices, bias)
 
 
 @dataclass(frozen=True)
@@ -139,13 +160,21 @@ class SolvedScenarios:
             for _ in policies
         ]
 
-    def _tasks(self, policy: Policy, draws: Array | None) -> list[Hold]:
+    def _tasks(self, policy: Policy, draws: Array | None) -> list[Task]:
         reference = self.reference
         rows = reference.problem.rows(policy.names)
+        if policy.law:
+            errors = reference.errors.copy()
+            errors[rows] = policy.errors
+            return [
+                policy.rest(reference, d, best.values, errors * (0 if draws is None else draws[k]))
+                for k, (d, best) in enumerate(zip(self.scenarios.d, self.optima, strict=True))
+                if best.values is not None
+            ]
         exact = reference.equations(rows, policy.H, policy.setpoint)
         # A design ends near the optimum, where the cost is flat, unless a constraint is held.
         tolerance = 1e-5 if policy.Juu is not None and not reference.used else 1e-8
-        tasks = []
+        tasks: list[Task] = []
         for index, best in enumerate(self.optima):
             if best.values is None:
                 continue
@@ -172,7 +201,9 @@ class SolvedScenarios:
         for limit in problem.limits:
             reach = np.linalg.norm(self.reference.gains[limit.row] * problem.scale)
             value = point.values[limit.row]
-            if limit.sign * (limit.bound - value) > _VIOLATION * min(reach, abs(value) or reach):
+            if limit.sign * (limit.bound - value) > _VIOLATION * min(
+                reach, abs(limit.bound) or reach
+            ):
                 reason = f"{limit.name} = {value:.6g} breaks {limit}"
                 return replace(outcome, status="violates", loss=loss, reason=reason)
         return outcome
@@ -196,13 +227,18 @@ def active_text(problem: Problem, active: tuple[int, ...]) -> str:
     return ", ".join(str(problem.limits[index]) for index in active) or "none"
 
 
-def in_other_regions(solved: SolvedScenarios) -> list[str]:
-    """The scenarios whose active limits differ from the nominal optimum's, each with its own."""
+def in_other_regions(solved: SolvedScenarios, ownership: Ownership | None = None) -> list[str]:
+    """The scenarios whose active limits differ from the nominal optimum's, each with its own.
+
+    With `ownership`, the limits that the agent keeps may differ.
+    """
     reference = solved.reference
     return [
         f"{name} (active: {active_text(reference.problem, best.active)})"
         for name, best in zip(solved.scenarios.names, solved.optima, strict=True)
-        if best.values is not None and best.active != reference.active
+        if best.values is not None
+        and best.active != reference.active
+        and not (ownership and ownership.covers([reference.problem.limits[k] for k in best.active]))
     ]
 
 

@@ -40,7 +40,7 @@ class Selector:
     def __init__(self, study: Study, model: LocalModel, progress: Progress) -> None:
         self.study, self.model, self.settings = study, model, study.design
         self._progress = progress
-        self._inputs = model.Gy.shape[1]
+        self._inputs = model.needed
         self.forced = self._rows(study.members(self.settings.force))
         banned = self._rows(study.members(self.settings.exclude))
         self.screened = [row for row in model.constant if row not in self.forced + banned]

@@ -13,7 +13,7 @@ from selfopt.errors import BadInput
 
 DEFAULT_COUNT = 200
 # Each purpose has a random stream of its own, so that no set shares a scenario with another.
-_STREAMS = ("scenario", "ranking", "test", "bias")
+_STREAMS = ("scenario", "ranking", "test", "bias", "paired")
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,10 @@ class Constraint(Described):
     max: Number | None = None
     back_off: NotNegative = 0.0
     input: str | None = None
+    # None: the agent if it is measured, unless hold_active gives it to the plant.
+    held_by: Literal["agent", "plant"] | None = None
+    # If not all can be met, those with the lowest number are met first.
+    priority: Annotated[int, Field(strict=True, ge=1, le=1000)] = 1
 
     @model_validator(mode="after")
     def _check_bounds(self) -> Self:
@@ -142,6 +146,7 @@ class Settings(Section):
     time_limit: Duration = 20.0
     fallbacks: Literal["any", "chosen", "none"] = "any"
     hold_active: Flag = False
+    max_model_calls: Annotated[int, Field(strict=True, ge=1)] | None = None
     # None: the simplest that is about as good as any.
     price_level: PriceLevel | None = None
     quadratic: Flag = False
@@ -190,6 +195,8 @@ class TuningSettings(Section):
     step: dict[str, Positive] = Field(default_factory=dict)
     responses: dict[str, Response] = Field(default_factory=dict)
     closed_loop_time: Duration | None = None
+    # The least time in which the disturbances cross their ranges. It sizes the back-offs.
+    ramp: Duration = 86400.0
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
@@ -222,6 +229,7 @@ class Study(Section):
     title: str = ""
     model: str
     model_files: list[str] = Field(default_factory=list)
+    model_timeout: Duration | None = None
     cost: str
     cost_unit: str = ""
     hours_per_year: Annotated[Positive, Field(le=8784)] = 8000.0
@@ -281,6 +289,11 @@ class Study(Section):
         for name, constraint in self.constraints.items():
             if name in inputs:
                 raise ValueError(f"constraints.{name}: is an input; use inputs.{name}.limits")
+            if constraint.held_by == "agent" and name not in self.measurements:
+                raise ValueError(
+                    f"constraints.{name}.held_by: the agent must see {name} to keep it; add it "
+                    "to [measurements]"
+                )
             if constraint.input is not None:
                 _refuse_unknown(f"constraints.{name}.input", [constraint.input], inputs)
         check_scenarios(self.scenarios, list(self.disturbances))
