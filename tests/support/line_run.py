@@ -30,12 +30,14 @@ DESIGN = {
 }
 
 
-def write_line_run(folder, schedule="", hours=20, agent="", noise=0, model=None, design=None):
+def write_line_run(
+    folder, schedule="", hours=20, agent="", noise=0, lag=0, model=None, design=None
+):
     write_study(folder, model or line_with(), changes={'"J"': '"J"\ncost_unit = "$/h"'})
     (folder / "agent.toml").write_text(AGENT + agent)
     (folder / "design.json").write_text(json.dumps(DESIGN | (design or {})))
     (folder / "run.toml").write_text(
         f'format = 1\nagent = "agent.toml"\nduration = "{hours}h"\nschedule = [{schedule}]\n'
-        f'plant = {{ name = "study.toml", options = {{ lag = 0, noise = {noise} }} }}\n'
+        f'plant = {{ name = "study.toml", options = {{ lag = {lag}, noise = {noise} }} }}\n'
     )
     return folder / "run.toml"

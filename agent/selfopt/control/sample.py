@@ -9,6 +9,7 @@ from selfopt.control.modes import Mode
 from selfopt.control.prices import Quote
 from selfopt.control.reading import Reading
 from selfopt.control.supervision.review import Review
+from selfopt.control.trial import Block
 from selfopt.core.notices import Notice
 
 
@@ -49,6 +50,7 @@ class Decision(NamedTuple):
     proposal: Proposal = Proposal()
     review: Review = Review()
     prices: Mapping[str, Quote] = {}
+    trial: Block | None = None
 
     def heading(self, name: str) -> float | None:
         """About where a setpoint will come to rest: at u − c, or the limit that comes first."""

@@ -22,6 +22,7 @@ from selfopt.control.sensors import Sensors, Track, usable
 from selfopt.control.settings import StepSettings
 from selfopt.control.supervision.review import Review, finding_events
 from selfopt.control.supervision.supervisor import Outcome, Supervisor, Watch
+from selfopt.control.trial import Block, Trial, trial_events
 from selfopt.core.formula import Price
 from selfopt.core.notices import NO_NOTICE, Notice
 
@@ -47,6 +48,7 @@ class State(NamedTuple):
     watch: Watch | None = None
     outcome: Outcome = Outcome()
     prices: PriceMemory = PriceMemory()
+    trial: Block | None = None
     # What has been reported already.
     review: Review = Review()
     faults: Mapping[str, str] = {}
@@ -72,10 +74,12 @@ class Controller:
         law: Law[Any],
         supervisor: Supervisor | None = None,
         prices: Sequence[Price] = (),
+        trial: Trial | None = None,
     ) -> None:
         self.settings = settings
         self.law = law
         self.supervisor = supervisor
+        self.trial = trial
         guards = settings.guards.values()
         watched = {*(guard.measurement for guard in guards), *getattr(law, "needs", ())}
         self.sensors = Sensors(settings.measurements, watched)
@@ -90,11 +94,13 @@ class Controller:
             for name, tag in settings.setpoints.items()
         }  # fmt: skip
 
-    def start(self, past: Iterable[Past] = (), shed_for: str = "") -> State:
-        """The state at start-up. `shed_for` carries over a shed that no enable has cleared."""
+    def start(
+        self, past: Iterable[Past] = (), shed_for: str = "", trial: Block | None = None
+    ) -> State:
+        """The state at start-up. It carries over a shed that no enable has cleared, and a trial."""
         past = list(past)
         prices = self.prices.recalled(past[-1].values if past else {})
-        return State(self.law.start(past), ModeState(shed_for=shed_for), prices=prices)
+        return State(self.law.start(past), ModeState(shed_for=shed_for), prices=prices, trial=trial)
 
     def adopt(self, state: State, past: Iterable[Past] = ()) -> State:
         """Carry on from another controller's state, without a bump."""
@@ -168,10 +174,17 @@ class Controller:
 
         # The law must know whether it is acting, and may itself be the reason not to.
         mode = modes.next_mode(state.modes, conditions, *self._patience)
-        goal = self._retreat if mode.retreat else review.goal
+        block: Block | None = None
+        baseline: Mapping[str, float] = {}
+        if trial := self.trial:
+            block = trial.advance(state.trial, time, mode.mode is Mode.ACTIVE, guarded, found)
+            baseline = {} if advisory else trial.goal(block)
+        goal = self._retreat if mode.retreat else review.goal or baseline
         prices = self.prices.read(state.prices, readings, time)
         given = Given(prices.beside(values), max_move, implausible, goal, review.pace)
         law_memory, proposal, ran = self._consult(state, sample, mode, found, given)
+        if baseline and goal is baseline and not proposal.alarm:
+            proposal = replace(proposal, cause=str(block))
         if review.hold:
             proposal = replace(proposal, hold=review.hold)
         if proposal.hold and not conditions.trouble:
@@ -189,7 +202,7 @@ class Controller:
             advice = self._moves(memories, found, proposal.targets, max_move, sample, least=True)
         elif moving:
             spare = {name: u for name, u in goal.items() if name not in self.law.inputs}
-            targets = {**spare, **proposal.targets} if retreating and goal else {}
+            targets = {**spare, **proposal.targets} if retreating and goal is self._retreat else {}
             urgent = {name: x for name, x in found.items() if x.back_off or name in targets}
             advice = self._moves(memories, urgent, targets, max_move, sample, least=False)
         elif not advisory:
@@ -231,6 +244,7 @@ class Controller:
             *events.loop_events(state.loop_notes, found),
             *price_events(state.prices, prices),
             *finding_events(state.review, review),
+            *trial_events(state.trial, block),
             *proposal.events,
             *events.mode_events(state.modes, mode),
         )
@@ -248,6 +262,7 @@ class Controller:
             watch=watch,
             outcome=Outcome(proposal, found, mode.mode is Mode.ACTIVE, bool(goal)),
             prices=prices,
+            trial=block,
             review=review,
             faults=faults,
             loop_notes={name: loop.blocked or loop.restraint for name, loop in found.items()},
@@ -266,6 +281,7 @@ class Controller:
             proposal=proposal,
             review=review,
             prices=prices.quotes,
+            trial=block,
         )
 
     def _read_back(
@@ -392,7 +408,9 @@ def _disconnected(state: State, why: str) -> tuple[State, Decision]:
         handshake=state.handshake._replace(beat=None, active=None),
         loops=forgotten,
         outcome=Outcome(),
-    ), Decision(mode.mode, mode.reason, tuple(events.mode_events(state.modes, mode)))
+    ), Decision(
+        mode.mode, mode.reason, tuple(events.mode_events(state.modes, mode)), trial=state.trial
+    )
 
 
 def _judge(found: Mapping[str, Loop], inputs: tuple[str, ...]) -> tuple[Notice, str, str]:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from selfopt.control.trial import TrialSettings
 from selfopt.files.quantities import Duration, Flag, Number, RelativePath
 from selfopt.files.schema import Format, Section, suggestion
 from selfopt.host.console import ConsoleSettings
@@ -41,6 +42,8 @@ class MonitoringSettings(Section):
 
 class Strategy(LawSettings):
     """All that decides what the agent does. It holds no secret, so the journal keeps a copy."""
+
+    trial: TrialSettings | None = None
 
     def named_nodes(self) -> Iterator[tuple[str, str]]:
         """Every node that the agent reads, with the key that names it."""

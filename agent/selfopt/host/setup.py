@@ -16,6 +16,7 @@ from selfopt.host.laws import LAWS
 from selfopt.host.price_sources import check_prices
 from selfopt.host.stability import period_trouble
 from selfopt.host.tag_list import load_agent_tables
+from selfopt.host.trial import build_trial
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,12 @@ def load_setup(path: Path, overrides: dict[str, dict[str, Any]] | None = None) -
         design = load_design(file.control.design)
     controller, warnings = build_controller(file, design, path)
     warnings += file.plant.warnings
+    if controller.trial and controller.trial.seconds > file.journal.keep:
+        days = controller.trial.seconds / 86400
+        raise BadInput(
+            f"{path}: trial: it takes {days:.3g} days, and the journal would have dropped its "
+            "first blocks by then. Raise journal.keep, or lower trial.pairs."
+        )
     trouble, unstable = period_trouble(design, file.cycle.period) if design else ("", False)
     if unstable and file.control.mode == "active":
         raise BadInput(f"{path}: {trouble}.")
@@ -101,9 +108,10 @@ def build_controller(
         law, warnings = LAWS[strategy.control.method].build(strategy, design, path.parent)
         prices = design.prices if design else []
         warnings += check_prices(strategy, prices)
+        trial = build_trial(strategy, design, law.inputs)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from error
     known = getattr(design, "supervision", None)
     supervised = known or strategy.supervision
     supervisor = Supervisor(strategy, design, known, law.needs) if supervised else None
-    return Controller(strategy, law, supervisor, prices), warnings
+    return Controller(strategy, law, supervisor, prices, trial), warnings

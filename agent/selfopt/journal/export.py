@@ -20,6 +20,7 @@ class _Tags(BaseModel, defer_build=True):
 
     measurements: dict[str, MeasurementSettings]
     setpoints: dict[str, object]
+    trial: object = None
     prices: dict[str, PriceSettings] = {}
 
 
@@ -39,6 +40,9 @@ def cycles_table(journal: JournalReader) -> Table:
     parts = ("setpoint", "c", "advice", "write", "result")
     header += [f"{name} {part}" for name in setpoints for part in parts]
     header += ["configuration_hash", "design_hash"]
+    # Only a journal that has run a trial gets these, and they come last.
+    if tried := any(known.trial is not None for known in tags.values()):
+        header += ["trial_block", "trial_optimiser"]
 
     def rows() -> Iterator[list[object]]:
         writes = journal.writes()
@@ -63,7 +67,12 @@ def cycles_table(journal: JournalReader) -> Table:
             for name in setpoints:
                 row += [part.get(name) if part else None for part in by_setpoint]
                 row.append(results.get(name))
-            yield [*row, cycle.span.configuration_hash, cycle.span.design_hash]
+            row += [cycle.span.configuration_hash, cycle.span.design_hash]
+            if tried and (block := cycle.trial) and not block.over:
+                row += [block.number + 1, "on" if block.on else "off"]
+            elif tried:
+                row += [None, None]
+            yield row
 
     return header, rows()
 

@@ -7,11 +7,15 @@ import struct
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from pydantic import TypeAdapter
+
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
+from selfopt.control.trial import Block
 from selfopt.errors import BadInput
 from selfopt.journal import schema
 
@@ -64,6 +68,11 @@ class RecordedCycle:
     packed: bytes | None
     detail: schema.Detail
 
+    @property
+    def trial(self) -> Block | None:
+        recorded = self.detail.get("trial")
+        return None if recorded is None else _block_reader().validate_python(recorded)
+
     def values(self) -> dict[str, float]:
         """Each node's value as read, whatever its quality."""
         if self.packed is None:
@@ -88,6 +97,11 @@ class RecordedCycle:
             self.detail.get("solved"),
             tuple(self.detail.get("under_way", ())),
         )
+
+
+@cache
+def _block_reader() -> TypeAdapter[Block]:
+    return TypeAdapter(Block)
 
 
 class JournalReader:

@@ -5,6 +5,7 @@ from selfopt.control.modes import Mode
 from selfopt.control.reading import Reading
 from selfopt.control.sensors import Track
 from selfopt.control.step import Controller
+from selfopt.control.trial import Block
 from selfopt.journal.reader import JournalReader, RecordedCycle
 
 _ABSENT = Reading(float("nan"), "not recorded")
@@ -43,3 +44,9 @@ def standing_shed(journal: JournalReader) -> str:
     """The reason for a shed that the operator had not yet answered when the last run ended."""
     last = journal.cycle(journal.extent()[1])
     return "" if last is None else last.detail.get("shed_for", "")
+
+
+def standing_trial(journal: JournalReader, before: int) -> Block | None:
+    """Where a trial stood ahead of that cycle, or in it if the earlier ones have been trimmed."""
+    last = journal.cycle(before - 1) or journal.cycle(before)
+    return None if last is None else last.trial

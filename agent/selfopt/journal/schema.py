@@ -103,6 +103,8 @@ class Detail(TypedDict, total=False):
     beat: float
     active: bool
     cost: float
+    # The fields of `Block`.
+    trial: Mapping[str, Any]
 
 
 def is_sqlite(path: Path) -> bool:

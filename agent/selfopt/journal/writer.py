@@ -174,6 +174,7 @@ class Journal:
             "advice": {} if decision.moves else decision.advice,
             "fallback": proposal.fallback,
             "region": proposal.region,
+            "trial": decision.trial._asdict() if decision.trial else {},
         }
         packed = None
         if readings is not None:

@@ -13,7 +13,7 @@ from selfopt.files.quantities import format_duration
 from selfopt.host.jobs import Worker
 from selfopt.host.link import Link, LinkError, Outcome, Result
 from selfopt.host.setup import Setup
-from selfopt.journal.recall import recall_past, standing_shed
+from selfopt.journal.recall import recall_past, standing_shed, standing_trial
 from selfopt.journal.writer import Journal, JournalFault
 from selfopt.runtime.status import Status
 from selfopt.runtime.write_watch import WriteWatch
@@ -36,7 +36,8 @@ class Cycle:
         self._refusals: dict[str, str] = {}
         with journal.reading() as reader:
             shed_for = standing_shed(reader)
-        self.state = status.setup.controller.start(self._recall(status.setup), shed_for)
+            trial = standing_trial(reader, before=reader.extent()[1] + 1)
+        self.state = status.setup.controller.start(self._recall(status.setup), shed_for, trial)
         journal.configure(status.setup, "start", shed_for)
 
     def adopt(self, setup: Setup) -> None:

@@ -4,14 +4,14 @@ import math
 import statistics
 from array import array
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from selfopt.errors import BadInput
 from selfopt.files.quantities import SECONDS_PER
-from selfopt.host.setup import Setup, load_setup
+from selfopt.host.setup import Setup, build_controller, load_setup
 from selfopt.simulation.closed_loop import (
     Alarm,
     InProcessAgent,
@@ -28,7 +28,6 @@ from selfopt_sim.runfile import Entry, RunFile, load_run
 HARM_SHARE = 0.2
 USUAL_SEEDS = 3
 POINTS_KEPT = 200
-_ACTIVE = {"control": {"mode": "active"}}
 
 
 class _Task(NamedTuple):
@@ -176,14 +175,14 @@ class Verdict:
 
 
 class Campaign:
-    """A run file's plant and agent. An advisory agent is made active, or it could do no harm."""
+    """A run file's plant and agent."""
 
     def __init__(self, run: Path, hours: float | None = None) -> None:
         with simulator_errors_as_ours():
             plan = load_run(run)
             if plan.agent is None:
                 raise BadInput(f'{run}: names no agent to test. Add a line: agent = "agent.toml"')
-            self.run, self.setup = run, load_setup(plan.agent, _ACTIVE)
+            self.run, self.setup = run, _always_on(plan.agent)
             seconds = plan.duration if hours is None else hours * 3600
             if not 10 * self.setup.file.cycle.period <= seconds < math.inf:
                 raise BadInput("--hours: the run must last for at least ten of the agent's cycles")
@@ -256,6 +255,15 @@ class Campaign:
         return [Outcome(case, tuple(pair(case, seed) for seed in seeds)) for case in cases]
 
 
+def _always_on(agent: Path) -> Setup:
+    """An agent that only advises, or that a trial keeps switching off, would hide its harm."""
+    setup = load_setup(agent, {"control": {"mode": "active"}})
+    if setup.file.trial is None:
+        return setup
+    file = setup.file.model_copy(update={"trial": None})
+    return replace(setup, file=file, controller=build_controller(file, setup.design, agent)[0])
+
+
 def _play_one(task: _Task) -> _Played:
     plan, times, costs = task.plan, array("d"), array("d")
     spacing = task.period * math.ceil(plan.duration / task.period / POINTS_KEPT)
@@ -266,7 +274,7 @@ def _play_one(task: _Task) -> _Played:
             times.append(plant.time)
             costs.append(plant.total_cost)
 
-    setup = load_setup(plan.agent, _ACTIVE) if plan.agent else None
+    setup = _always_on(plan.agent) if plan.agent else None
     result = play(plan, setup, task.seed, observe, task.period)
     tripped_at = result.hours if result.tripped else None
     return _Played(times, costs, tripped_at, result.limits_passed, _first_of_each(result.alarms))

@@ -193,9 +193,12 @@ class Catalogue:
     def error_of(self, sensor: str) -> float:
         """The sensor's stated error, σ, in its own unit."""
         name = tag_name(self._setup.file.measurements[sensor].node)
-        if span := self._dcs.tags[name].range:
-            return USUAL_ERROR * (span[1] - span[0])
-        return 2 * USUAL_ERROR * (abs(float(self._dcs.read([name])[0][0])) or 1.0)
+        design, size = self._setup.design, abs(float(self._dcs.read([name])[0][0]))
+        stated = getattr(design, "supervision", None)
+        if stated and (known := stated.measurements.get(sensor)):
+            return float(max(known.error, known.relative_error * size))
+        low, high = self._dcs.tags[name].range or (-(size or 1.0), size or 1.0)
+        return USUAL_ERROR * (high - low)
 
     def _loop_faults(self) -> Iterator[tuple[str, _Upset]]:
         for name in self._setup.controller.law.inputs:
