@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
 from functools import partial
 
@@ -41,6 +42,13 @@ def hard_cases():
 
 
 def growth():
+    small, large = (random_problem(candidates, 3, 7, 0.1, SEED) for candidates in (43, 430))
+    ratio = timed(best_subsets, *large, [6])[0] / np.median(
+        [timed(best_subsets, *small, [6])[0] for _ in range(9)]
+    )
+    print(
+        f"size 6, 430 candidates beside 43: {ratio:.0f} times (under 300: {verdict(ratio < 300)})"
+    )
     for candidates, scenarios in ((43, 7), (430, 7), (43, 70)):
         problem = random_problem(candidates, 3, scenarios, 0.1, SEED)
         for size in (4, 6, 20):
@@ -48,9 +56,12 @@ def growth():
             seconds, (found,) = timed(best_subsets, *problem, [size], time_limit=15)
             megabytes = tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
+            unproven = (
+                "" if found.proven else f", within {found.loss / found.bound:.2f} of the best"
+            )
             print(
                 f"{candidates} candidates, 3 inputs, {scenarios} scenarios, size {size}: "
-                f"{seconds:.3f} s{'' if found.proven else ', unproven'}, {megabytes:.1f} MB more"
+                f"{seconds:.3f} s{unproven}, {megabytes:.1f} MB more"
             )
 
 
@@ -67,6 +78,12 @@ def beside_pysoc(pb3wc, title, matrices, sizes, best, target):
         f"{'equal' if equal else 'DIFFERENT'} losses "
         f"(target {target}: {verdict(equal and ratio >= target)})"
     )
+    if len(sizes) > 1:
+        both = np.mean(timeit.repeat(partial(search, workers=2), number=1, repeat=10))
+        print(
+            f"  on two cores, by the wall clock: {both:.3f} s, {theirs / both:.0f} times as fast "
+            f"(target {1.5 * target:.0f}: {verdict(theirs / both >= 1.5 * target)})"
+        )
 
 
 def peers():

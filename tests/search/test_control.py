@@ -6,9 +6,11 @@ import sys
 import numpy as np
 import pytest
 
-from selfopt.design.search import best_subsets, subset_loss, subsets
+from selfopt.design.search import best_subsets, running, subset_loss
+from selfopt.design.search.floor import least_possible_loss
+from selfopt.design.search.kernels.state import SubsetProblem
 from selfopt.errors import BadInput
-from tests.support.subsets import random_problem
+from tests.support.subsets import enumerated_losses, random_problem
 
 # Size 14 would take years: it is one short of cancelling the disturbances, and the noise is tiny.
 ENDLESS = random_problem(120, 2, 14, 1e-7, seed=0)
@@ -27,7 +29,7 @@ class Clock:
 
 @pytest.fixture
 def clock(monkeypatch):
-    monkeypatch.setattr(subsets, "time", clock := Clock())
+    monkeypatch.setattr(running, "time", clock := Clock())
     return clock
 
 
@@ -43,6 +45,40 @@ def test_every_size_has_an_answer_even_with_no_time():
     assert [(result.size, result.proven) for result in results] == [
         (size, False) for size in range(10, 15)
     ]
+
+
+def test_a_search_cut_short_says_how_much_better_the_best_could_be():
+    problem = random_problem(43, 3, 70, 0.1, seed=5)
+    (cut,) = best_subsets(*problem, [20], time_limit=0)
+    assert not cut.proven
+    assert cut.loss / 10 < cut.bound < cut.loss
+    assert best_subsets(*problem, [4])[0].bound is None
+
+
+@pytest.mark.parametrize("criterion", ["average", "worst"])
+@pytest.mark.parametrize("noise", [1, 0.1, 1e-6])
+@pytest.mark.parametrize(("size", "forced"), [(3, 0), (5, 2), (9, 1)])
+def test_no_subset_beats_the_bound(criterion, noise, size, forced):
+    G, F, w = random_problem(11, 2, 4, noise, seed=size)
+    problem = SubsetProblem((np.hstack([F, G]) / w[:, None]).T, 4, 2, size, criterion == "worst")
+    least = enumerated_losses(G, F, w, size, criterion, forced=range(11 - forced, 11))[0]
+    closeness = 0.8 if size == 9 else 0  # with most rows in, fractions of them gain little
+    assert closeness * least < least_possible_loss(problem, forced) <= least * (1 + 1e-6)
+
+
+def test_threads_give_the_same_answers_even_among_ties():
+    twice = [np.concatenate([part, part]) for part in random_problem(12, 3, 5, 0.1, seed=3)]
+    alone, shared = (best_subsets(*twice, range(3, 25), best=2, workers=n) for n in (1, 3))
+    assert alone == shared
+    assert len(alone) == 2 * 21 + 1
+
+
+def test_an_interruption_stops_every_thread():
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        best_subsets(*ENDLESS, [13, 14], workers=2, progress=interrupt)
 
 
 def test_progress_rises_to_the_number_of_sizes(clock):
@@ -75,6 +111,7 @@ PARALLEL = np.array([[1.0, 2.0], [2, 4], [3, 6], [0, 1]])
         ({"excluded": [3]}, "no subset has full rank.*span 1 of the 2"),
         ({"forced": [0, 1]}, "no subset has full rank.*start at size 3"),
         ({"best": 0}, "best: expected 1 to"),
+        ({"workers": 0}, "workers: expected 1 or more"),
         ({"criterion": "mean"}, 'expected "average" or "worst"'),
         ({"time_limit": float("nan")}, "time limit"),
         ({"w": [1, 1, 0, 1]}, r"w\[2\]: expected an error above zero"),

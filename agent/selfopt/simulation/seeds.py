@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from selfopt.cores import available_cores
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.simulation.closed_loop import RunResult, simulate
 
@@ -42,8 +43,7 @@ def spread(
     progress: Progress | None = None,
 ) -> list[Answer]:
     """The answers, in the tasks' order. With one worker, this process does the work."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(workers or cores or 1, len(tasks))
+    workers = min(workers or available_cores(), len(tasks))
     progress = progress or (lambda stage, done, total: None)
     answers: list[Answer] = []
     with ExitStack() as exits:

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from selfopt.cli.output import JsonFlag, notice, print_json, print_table, progress_bars
+from selfopt.cores import available_cores
 from selfopt.errors import BadInput
 
 LOADING = "Loading the search (compiled on first use)"
@@ -44,6 +45,9 @@ def select(
         str | None,
         typer.Option(metavar="DURATION", help="Such as 30s; then list the best so far, unproven."),
     ] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Threads that share the sizes. Default: one a core.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Find the measurement subsets with the least loss, from a local model's matrices."""
@@ -70,6 +74,7 @@ def select(
                 excluded=excluded,
                 time_limit=seconds_allowed,
                 progress=partial(report, "Searching"),
+                workers=workers or available_cores(),
             )
         except BadInput as error:
             raise BadInput(f"{matrices}: {error}") from error
@@ -80,7 +85,8 @@ def select(
     names = [[file.names[row] for row in result.subset if file.names] for result in results]
     if as_json:
         listed = [
-            asdict(result) | {"names": named or None}
+            {key: value for key, value in asdict(result).items() if value is not None}
+            | {"names": named or None}
             for result, named in zip(results, names, strict=True)
         ]
         print_json({"criterion": criterion.value, "seconds": seconds, "results": listed})
@@ -92,7 +98,7 @@ def select(
             [
                 result.size,
                 result.loss,
-                "yes" if result.proven else "no",
+                "yes" if result.proven else f"no; the best is at least {result.bound:.3g}",
                 " ".join(map(str, result.subset)),
             ]
             + [", ".join(named)] * bool(named)

@@ -30,6 +30,7 @@ def select_measurements(
     excluded: Iterable[int] = (),
     time_limit: float | None = None,
     progress: Callable[[float, float], None] | None = None,
+    workers: int = 1,
 ) -> list[Subset]:
     """The subsets with the least exact local loss, for y = Gy u + Gyd Wd d + Wn e.
 
@@ -45,6 +46,7 @@ def select_measurements(
         excluded=excluded,
         time_limit=time_limit,
         progress=progress,
+        workers=workers,
     )
 
 

@@ -1,8 +1,6 @@
 """The best subsets of each size."""
 
 import math
-import time
-from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -10,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from selfopt.design.search.checks import row_numbers, scaled, whole_numbers
-from selfopt.design.search.kernels.state import Floats, Problem
+from selfopt.design.search.floor import least_possible_loss
+from selfopt.design.search.kernels.state import Floats, SubsetProblem
 from selfopt.design.search.loss import (
     Criterion,
     check_criterion,
@@ -23,17 +22,20 @@ from selfopt.errors import BadInput
 MAX_BEST = 100_000
 # A disturbance direction this small beside the noise changes no loss by more than its square.
 NEGLIGIBLE = 1e-6
-REPORT_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class Subset:
-    """Row numbers from 0 and their loss. `proven` says that the search of this size finished."""
+    """Row numbers from 0 and their loss. `proven` says that the search of this size finished.
+
+    If it did not, `bound` is a loss that no subset of this size can beat.
+    """
 
     size: int
     subset: tuple[int, ...]
     loss: float
     proven: bool
+    bound: float | None = None
 
 
 def best_subsets(
@@ -48,6 +50,7 @@ def best_subsets(
     excluded: Iterable[int] = (),
     time_limit: float | None = None,
     progress: Callable[[float, float], None] | None = None,
+    workers: int = 1,
 ) -> list[Subset]:
     """The `best` subsets of each size, by size and then by loss, found by branch and bound.
 
@@ -65,12 +68,16 @@ def best_subsets(
         Rows that every subset has, and rows that none has.
     time_limit : seconds
         For all sizes together, compilation apart. Each size still gets an answer, but one whose
-        search is cut short is not `proven`.
+        search is cut short is not `proven`, and has a `bound`.
     progress : function
         Called now and then with the sizes done, as a fraction, and their number.
+    workers : whole number
+        Threads that share the sizes. The answers do not depend on it.
 
     A subset whose gains lack full rank is never listed, so a size may have fewer than `best`.
     """
+    from selfopt.design.search.running import Search  # brings in numba
+
     G, F = scaled(G, F, w)
     forced, excluded = (
         row_numbers("forced", forced, len(G)),
@@ -80,27 +87,30 @@ def best_subsets(
         raise BadInput(f"row {min(both)} is both forced and excluded; choose one")
     rows = np.array(sorted(set(range(len(G))) - {*forced, *excluded}) + forced, int)
     G, F, sizes = G[rows], narrowed(F[rows]), whole_numbers("sizes", sizes)
-    _check_options(best, criterion, time_limit)
+    _check_options(best, criterion, time_limit, workers)
     _check_sizes(sizes, G, len(forced))
 
     X, nu = _columns(G, F), G.shape[1]
     problems = [
-        Problem(X, len(X) - nu, nu, size, criterion == "worst")
+        SubsetProblem(X, len(X) - nu, nu, size, criterion == "worst")
         for size in sizes
         if size > len(forced)
     ]
-    found = _search(problems, len(forced), best, time_limit, progress)
+    results = []
+
+    def add(members: list[int], bound: float | None = None) -> None:
+        subset = tuple(sorted(rows[members].tolist()))
+        loss = scaled_loss(G[members], F[members], criterion)
+        results.append(Subset(len(members), subset, loss, bound is None, bound))
+
     if len(forced) in sizes:
-        found.append((list(range(len(rows) - len(forced), len(rows))), True))
-    results = [
-        Subset(
-            size=len(members),
-            subset=tuple(sorted(rows[members].tolist())),
-            loss=scaled_loss(G[members], F[members], criterion),
-            proven=proven,
-        )
-        for members, proven in found
-    ]
+        add(list(range(len(rows) - len(forced), len(rows))))
+    compile_search()
+    search = Search(problems, len(forced), best, time_limit, progress)
+    for found in search.run(min(workers, len(sizes))):
+        bound = None if found.proven else least_possible_loss(found.problem, len(forced))
+        for members in found.subsets:
+            add(members, bound)
     return sorted(results, key=lambda result: (result.size, result.loss, result.subset))
 
 
@@ -108,11 +118,13 @@ def compile_search() -> None:
     """Load the kernels, or compile them on first use, so that a timing can leave that out."""
     from selfopt.design.search.walk import Walk
 
-    Walk(Problem(np.ones((1, 1)), 0, 1, 1, False), 0, 1).take_turn()
+    Walk(SubsetProblem(np.ones((1, 1)), 0, 1, 1, False), 0, 1).take_turn()
 
 
-def _check_options(best: int, criterion: str, time_limit: float | None) -> None:
+def _check_options(best: int, criterion: str, time_limit: float | None, workers: int) -> None:
     check_criterion(criterion)
+    if whole_numbers("workers", [workers])[0] < 1:
+        raise BadInput(f"workers: expected 1 or more, found {workers}")
     if not 1 <= whole_numbers("best", [best])[0] <= MAX_BEST:
         raise BadInput(f"best: expected 1 to {MAX_BEST}, found {best}")
     if time_limit is not None and not time_limit >= 0:
@@ -156,39 +168,3 @@ def _columns(G: Floats, F: Floats) -> Floats:
             F = axes[:, 1:] * np.sqrt(shares[1:] / shares[0] - 1)
             G = G / (spread * math.sqrt(shares[0]))
     return np.ascontiguousarray(np.hstack([F, G]).T)
-
-
-def _search(
-    problems: list[Problem],
-    forced: int,
-    best: int,
-    time_limit: float | None,
-    progress: Callable[[float, float], None] | None,
-) -> list[tuple[list[int], bool]]:
-    """The best columns for each problem, and whether they are proven."""
-    from selfopt.design.search.walk import Walk
-
-    compile_search()
-    reported = time.monotonic()
-    deadline = reported + (math.inf if time_limit is None else time_limit)
-    waiting, running = deque(problems), deque[Walk]()
-    found: list[tuple[list[int], bool]] = []
-    done = 0.0
-    while waiting or running:
-        # Under a time limit the sizes take turns, so that a hard one cannot starve the others.
-        if waiting and (time_limit is not None or not running):
-            running.appendleft(Walk(waiting.popleft(), forced, best))
-        walk = running.popleft()
-        walk.take_turn()
-        now = time.monotonic()
-        if walk.finished or (now >= deadline and len(walk.subsets)):
-            found += [(members, walk.finished) for members in walk.subsets.tolist()]
-        else:
-            running.append(walk)
-        if progress and now - reported > REPORT_SECONDS:
-            ended = len(problems) - len(waiting) - len(running)
-            done, reported = max(done, ended + sum(walk.share_done for walk in running)), now
-            progress(done, len(problems))
-    if progress:
-        progress(len(problems), len(problems))
-    return found

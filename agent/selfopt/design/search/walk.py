@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from selfopt.design.search.kernels import state
-from selfopt.design.search.kernels.state import Integers, Problem, Tree
+from selfopt.design.search.kernels.state import Integers, SubsetProblem, Tree
 from selfopt.design.search.kernels.tree import explore
 
 # Operations in a turn: a millisecond or two at first, doubling up to some tens.
@@ -15,8 +15,8 @@ FIRST_EFFORT, MAX_EFFORT = 4_000_000, 30_000_000
 class Walk:
     """Branch and bound over the columns of `problem.X`, of which the last `forced` are members."""
 
-    def __init__(self, problem: Problem, forced: int, best: int) -> None:
-        self._problem, self._forced = problem, forced
+    def __init__(self, problem: SubsetProblem, forced: int, best: int) -> None:
+        self.problem, self._forced = problem, forced
         self._columns = np.arange(problem.X.shape[1])
         self._tree, self._side_tree = state.new_tree(problem), state.new_tree(problem)
         self._ranking = state.new_ranking(problem, best)
@@ -39,7 +39,7 @@ class Walk:
     @property
     def share_done(self) -> float:
         """The share of all subsets that has been scored or ruled out."""
-        size, counts = self._problem.size, self._tree.nodes["count"][: self._depth + 1].tolist()
+        size, counts = self.problem.size, self._tree.nodes["count"][: self._depth + 1].tolist()
         left = sum(math.comb(count, size - depth) for depth, count in enumerate(counts))
         total = math.comb(len(self._columns) - self._forced, size - self._forced)
         return 1 - min(left, total) / total
@@ -62,10 +62,10 @@ class Walk:
         if kept[member]:
             kept[member] = False
             columns = np.argsort(kept, kind="stable")
-            state.plant(self._problem, self._side_tree, columns, self._problem.size - 1)
+            state.plant(self.problem, self._side_tree, columns, self.problem.size - 1)
             self._explore(self._side_tree, 0, MAX_EFFORT)
 
     def _explore(self, tree: Tree, depth: int, effort: int) -> int:
         return explore(
-            self._problem, tree, self._ranking, self._scratch, self._records, depth, effort
+            self.problem, tree, self._ranking, self._scratch, self._records, depth, effort
         )

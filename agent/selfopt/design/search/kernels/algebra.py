@@ -30,10 +30,14 @@ def dot(a: Floats, b: Floats, count: int) -> float:
 
 @kernel
 def combine_rows(weights: Floats, X: Floats, rows: int, count: int, out: Floats) -> None:
-    """out = Σ weights[k] X[k]."""
+    """out = Σ weights[k] X[k]. Three rows a pass, since starting a short loop is half its cost."""
     for j in range(count):
         out[j] = 0.0
-    for k in range(rows):
+    for k in range(0, rows - 2, 3):
+        a, b, c = weights[k], weights[k + 1], weights[k + 2]
+        for j in range(count):
+            out[j] += a * X[k, j] + b * X[k + 1, j] + c * X[k + 2, j]
+    for k in range(rows - rows % 3, rows):
         add_multiple(out, weights[k], X[k], count)
 
 

@@ -10,12 +10,12 @@ from selfopt.design.search.kernels.algebra import (
 )
 from selfopt.design.search.kernels.compiled import kernel
 from selfopt.design.search.kernels.nodes import REQUIRE
-from selfopt.design.search.kernels.state import EPSILON, Floats, Problem, Scratch
+from selfopt.design.search.kernels.state import EPSILON, Floats, Scratch, SubsetProblem
 
 
 @kernel
 def form_information(
-    problem: Problem, X: Floats, N: Floats, z: Floats, c: int, row: Floats, A: Floats
+    problem: SubsetProblem, X: Floats, N: Floats, z: Floats, c: int, row: Floats, A: Floats
 ) -> None:
     """The lower triangle of A(z). Its diagonal is raised by more than rounding can take away."""
     r, p = problem.r, problem.r + problem.nu
@@ -29,7 +29,7 @@ def form_information(
 
 @kernel
 def bound_downward(
-    problem: Problem, X: Floats, N: Floats, c: int, T: float, keys: Floats, scratch: Scratch
+    problem: SubsetProblem, X: Floats, N: Floats, c: int, T: float, keys: Floats, scratch: Scratch
 ) -> bool:
     """Whether the node can beat T.
 

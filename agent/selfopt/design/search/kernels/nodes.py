@@ -4,13 +4,20 @@ import math
 
 from selfopt.design.search.kernels.algebra import combine_rows, dot
 from selfopt.design.search.kernels.compiled import kernel
-from selfopt.design.search.kernels.state import Floats, Integers, Problem, Records, Scratch, Tree
+from selfopt.design.search.kernels.state import (
+    Floats,
+    Integers,
+    Records,
+    Scratch,
+    SubsetProblem,
+    Tree,
+)
 
 DROP, REQUIRE = -math.inf, math.inf  # keys for `arrange`
 
 
 @kernel
-def branch(problem: Problem, tree: Tree, depth: int, scratch: Scratch) -> None:
+def branch(problem: SubsetProblem, tree: Tree, depth: int, scratch: Scratch) -> None:
     """Make the child that has the node's last candidate; the node goes on without it.
 
     The child's columns are what a Householder reflection leaves of them once the new member's
@@ -39,6 +46,7 @@ def branch(problem: Problem, tree: Tree, depth: int, scratch: Scratch) -> None:
     member = tree.free[depth, c]
     tree.members[depth] = member["column"]
     child["count"], child["required"], child["fresh"] = c, max(node["required"] - 1, 0), 1
+    child["screened"] = 0
     child["needed"] = node["needed"] - member["score"]
     node["count"] = 0 if node["required"] else c
 

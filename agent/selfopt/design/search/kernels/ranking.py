@@ -14,9 +14,9 @@ from selfopt.design.search.kernels.state import (
     RANK_TOLERANCE,
     Floats,
     Integers,
-    Problem,
     Ranking,
     Scratch,
+    SubsetProblem,
 )
 
 # A subset has to win by this share. Ties, of which redundant sensors make very many, are pruned.
@@ -29,7 +29,7 @@ def cost_to_beat(ranking: Ranking) -> float:
 
 
 @kernel
-def offer(problem: Problem, members: Integers, ranking: Ranking, scratch: Scratch) -> None:
+def offer(problem: SubsetProblem, members: Integers, ranking: Ranking, scratch: Scratch) -> None:
     """Enter a subset in the ranking, if it belongs there and is not there yet."""
     subset, costs, subsets = scratch.order, ranking.costs, ranking.subsets
     for i in range(problem.size):  # sorted, so that one subset always gets the very same cost
@@ -55,7 +55,7 @@ def offer(problem: Problem, members: Integers, ranking: Ranking, scratch: Scratc
 
 
 @kernel
-def _cost(problem: Problem, subset: Integers, scratch: Scratch) -> float:
+def _cost(problem: SubsetProblem, subset: Integers, scratch: Scratch) -> float:
     """By QR of the members' rows under [I, 0], which does not square the condition number."""
     p, R, row = problem.r + problem.nu, scratch.A, scratch.vectors[0]
     for k in range(p):
@@ -72,7 +72,7 @@ def _cost(problem: Problem, subset: Integers, scratch: Scratch) -> float:
 
 
 @kernel
-def _has_full_rank(problem: Problem, subset: Integers, scratch: Scratch) -> bool:
+def _has_full_rank(problem: SubsetProblem, subset: Integers, scratch: Scratch) -> bool:
     """Of the gains, whatever the units of the measurements."""
     nu, R, row = problem.nu, scratch.A, scratch.vectors[0]
     for k in range(nu):

@@ -25,7 +25,7 @@ from selfopt.design.search.kernels.algebra import (
 from selfopt.design.search.kernels.compiled import kernel
 from selfopt.design.search.kernels.downward import form_information
 from selfopt.design.search.kernels.nodes import DROP, REQUIRE, sort_order
-from selfopt.design.search.kernels.state import Floats, Problem, Records, Scratch
+from selfopt.design.search.kernels.state import Floats, Records, Scratch, SubsetProblem
 
 # A few steps pay even where the bound must fail, since they pick the candidate to branch on.
 MIN_STEPS, MAX_STEPS = 4, 16
@@ -35,7 +35,7 @@ SHIFTS = (0.97, 0.85, 0.5, 0.0)
 
 @kernel
 def relax(
-    problem: Problem,
+    problem: SubsetProblem,
     X: Floats,
     N: Floats,
     free: Records,
@@ -114,7 +114,7 @@ def _inherit_weights(free: Records, c: int, m: int, z: Floats) -> None:
 
 @kernel
 def _invert_information(
-    problem: Problem, X: Floats, N: Floats, z: Floats, c: int, T: float, scratch: Scratch
+    problem: SubsetProblem, X: Floats, N: Floats, z: Floats, c: int, T: float, scratch: Scratch
 ) -> bool:
     """Put the inverse of A(z), shifted for the worst case, in scratch.A."""
     r, p, A, B = problem.r, problem.r + problem.nu, scratch.A, scratch.B
@@ -135,7 +135,7 @@ def _invert_information(
 
 
 @kernel
-def _needed_score(problem: Problem, Λt: Floats, N: Floats, T: float) -> float:
+def _needed_score(problem: SubsetProblem, Λt: Floats, N: Floats, T: float) -> float:
     r, nu = problem.r, problem.nu
     fixed = trace = squares = 0.0
     for a in range(nu):
@@ -162,7 +162,9 @@ def _steepest_pair(scores: Floats, z: Floats, c: int) -> tuple[int, int]:
 
 
 @kernel
-def _move_weight(problem: Problem, X: Floats, z: Floats, i: int, j: int, scratch: Scratch) -> None:
+def _move_weight(
+    problem: SubsetProblem, X: Floats, z: Floats, i: int, j: int, scratch: Scratch
+) -> None:
     """Move the best amount δ from candidate j to i, and update the inverse.
 
     The trace falls by δ (a + δ b) / (1 + δ d − δ² e), whose peak is the root of a quadratic.

@@ -34,6 +34,7 @@ NODE = np.dtype(
         ("count", "i8"),  # free candidates, the most promising last; 0 closes the node
         ("required", "i8"),  # so many of the last are in every good subset
         ("fresh", "i8"),  # 1 until it is first visited
+        ("screened", "i8"),  # 1 once the screen has ruled out most branches; the order then stays
         ("needed", "f8"),  # the scores of a good subset add up to at least this
     ]
 )
@@ -43,7 +44,7 @@ DOWNWARD, RELAXATION, SCREEN = range(3)
 KEYS, SIGNS, DIAGONAL = 2, 3, 4
 
 
-class Problem(NamedTuple):
+class SubsetProblem(NamedTuple):
     X: Floats  # r + nu by candidates
     r: int
     nu: int
@@ -80,7 +81,7 @@ class Scratch(NamedTuple):
     free: Records
 
 
-def new_tree(problem: Problem) -> Tree:
+def new_tree(problem: SubsetProblem) -> Tree:
     (p, ny), depths = problem.X.shape, problem.size + 1
     return Tree(
         nodes=np.zeros(depths, NODE),
@@ -91,20 +92,20 @@ def new_tree(problem: Problem) -> Tree:
     )
 
 
-def plant(problem: Problem, tree: Tree, columns: Integers, required: int) -> None:
+def plant(problem: SubsetProblem, tree: Tree, columns: Integers, required: int) -> None:
     """Make a root of these candidates, the last `required` of which must be members."""
     count = len(columns)
-    tree.nodes[0] = (count, required, 1, -np.inf)
+    tree.nodes[0] = (count, required, 1, 0, -np.inf)
     tree.free[0] = (0, 0.0, 0.0, 1)
     tree.free["column"][0, :count] = columns
     tree.X[0, :, :count] = problem.X[:, columns]
 
 
-def new_ranking(problem: Problem, best: int) -> Ranking:
+def new_ranking(problem: SubsetProblem, best: int) -> Ranking:
     return Ranking(np.full(best, np.inf), np.full((best, problem.size), -1, np.int64))
 
 
-def new_scratch(problem: Problem) -> Scratch:
+def new_scratch(problem: SubsetProblem) -> Scratch:
     p, ny = problem.X.shape
     width, screened = max(p, ny), min(ny, MAX_SCREENED)
     return Scratch(
@@ -118,6 +119,6 @@ def new_scratch(problem: Problem) -> Scratch:
     )
 
 
-def new_track_records(problem: Problem) -> Records:
+def new_track_records(problem: SubsetProblem) -> Records:
     """How often each costly rule has helped, by free candidates, places left and rule."""
     return np.zeros((problem.X.shape[1] + 1, problem.size + 1, 3), TRACK_RECORD)

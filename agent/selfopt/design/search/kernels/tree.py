@@ -15,10 +15,10 @@ from selfopt.design.search.kernels.state import (
     RELAXATION,
     SCREEN,
     Floats,
-    Problem,
     Ranking,
     Records,
     Scratch,
+    SubsetProblem,
     Tree,
 )
 from selfopt.design.search.kernels.upward import count_weak_directions, last_place_averages, screen
@@ -27,11 +27,14 @@ from selfopt.design.search.kernels.upward import count_weak_directions, last_pla
 DOWNWARD_PRICE, RELAXATION_PRICE = 20.0, 50.0
 # The screen runs while it closes at least this share of the branches.
 SCREEN_YIELD = 0.25
+# Once it has closed this share, with one or two places to spare, the bounds are left out: they
+# would reorder the candidates, which loses its marks.
+SCREENED_SHARES = (0.5, 0.97)
 
 
 @entry_point
 def explore(
-    problem: Problem,
+    problem: SubsetProblem,
     tree: Tree,
     ranking: Ranking,
     scratch: Scratch,
@@ -57,10 +60,10 @@ def explore(
             if m == 1:
                 effort -= _complete(problem, tree, depth, effort, ranking, scratch)
                 continue
-            if node["count"] >= m:
+            if node["count"] >= m and not node["screened"]:
                 effort -= _prune_by_bounds(problem, node, free, X, N, m, T, records, scratch)
             if first_visit and not node["required"] and m <= min(problem.nu + 2, node["count"]):
-                effort -= _look_ahead(problem, free, X, N, node["count"], m, T, records, scratch)
+                effort -= _look_ahead(problem, node, free, X, N, m, T, records, scratch)
             if node["count"] < m or not free[node["count"] - 1]["may_lead"]:
                 continue
         branch(problem, tree, depth, scratch)
@@ -70,7 +73,7 @@ def explore(
 
 @part
 def _prune_upward(
-    problem: Problem,
+    problem: SubsetProblem,
     node: Records,
     free: Records,
     X: Floats,
@@ -92,7 +95,7 @@ def _prune_upward(
 
 @part
 def _complete(
-    problem: Problem, tree: Tree, depth: int, effort: int, ranking: Ranking, scratch: Scratch
+    problem: SubsetProblem, tree: Tree, depth: int, effort: int, ranking: Ranking, scratch: Scratch
 ) -> int:
     """Fill the last place, stopping early if the cost to beat falls. Returns the effort spent."""
     node, costs, T = tree.nodes[depth], scratch.vectors[KEYS], cost_to_beat(ranking)
@@ -110,7 +113,7 @@ def _complete(
 
 @part
 def _prune_by_bounds(
-    problem: Problem,
+    problem: SubsetProblem,
     node: Records,
     free: Records,
     X: Floats,
@@ -159,17 +162,18 @@ def _prune_by_bounds(
 
 @part
 def _look_ahead(
-    problem: Problem,
+    problem: SubsetProblem,
+    node: Records,
     free: Records,
     X: Floats,
     N: Floats,
-    c: int,
     m: int,
     T: float,
     records: Records,
     scratch: Scratch,
 ) -> int:
     """The screen, for a node with one or two places to spare. Returns the effort spent."""
+    c = node["count"]
     record = records[c, m, SCREEN]
     if c > MAX_SCREENED or record["wins"] + 3 < SCREEN_YIELD * record["tries"]:
         return 0
@@ -178,7 +182,9 @@ def _look_ahead(
     spare = m - weak
     if weak < 1 or not 1 <= spare <= 2:
         return 0
-    record["wins"] += screen(problem, X, free, c, m, spare, scratch) / (c - m + 1)
+    share = screen(problem, X, free, c, m, spare, scratch) / (c - m + 1)
+    record["wins"] += share
+    node["screened"] = share > SCREENED_SHARES[spare - 1]
     return c * c * (len(X) + c * (spare - 1) // 6)
 
 

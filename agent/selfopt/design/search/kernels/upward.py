@@ -22,9 +22,10 @@ from selfopt.design.search.kernels.state import (
     EPSILON,
     SIGNS,
     Floats,
-    Problem,
+    Integers,
     Records,
     Scratch,
+    SubsetProblem,
 )
 
 UNKNOWN = -1
@@ -32,7 +33,7 @@ UNKNOWN = -1
 
 @kernel
 def count_weak_directions(
-    problem: Problem, X: Floats, N: Floats, c: int, T: float, scratch: Scratch
+    problem: SubsetProblem, X: Floats, N: Floats, c: int, T: float, scratch: Scratch
 ) -> int:
     """Returns q, or UNKNOWN where rounding could hide it.
 
@@ -63,7 +64,7 @@ def count_weak_directions(
 
 @kernel
 def screen(
-    problem: Problem, X: Floats, free: Records, c: int, m: int, spare: int, scratch: Scratch
+    problem: SubsetProblem, X: Floats, free: Records, c: int, m: int, spare: int, scratch: Scratch
 ) -> int:
     """With one or two places to spare, mark the candidates that cannot lead a branch.
 
@@ -83,14 +84,40 @@ def screen(
             for j in range(i):
                 K[i, j] += weight * Y[a, j]
         if i >= m - 1 and diagonal[i] > 0:
-            partners, scale = 0, 1 / diagonal[i]
+            scale = 1 / diagonal[i]
             for j in range(i):
                 rest[j] = diagonal[j] - K[i, j] * K[i, j] * scale
-                partners += rest[j] <= 0
-            if (partners < m - 1) if spare == 1 else not _has_triples(K, i, scale, rest, m):
+            if not (
+                _has_lifters(K, i, scale, rest, m - 1, scratch.order)
+                if spare == 1
+                else _has_triples(K, i, scale, rest, m)
+            ):
                 free[i]["may_lead"] = 0
                 marked += 1
     return marked
+
+
+@kernel
+def _has_lifters(K: Floats, i: int, scale: float, rest: Floats, m: int, lifters: Integers) -> bool:
+    """With the spare place spent on i, what is left of K must be negative definite on the other m
+    members. Whether enough candidates before i pass that test, alone and in pairs."""
+    count = 0
+    for j in range(i):
+        count += rest[j] <= 0
+    if count < m or m < 2:
+        return count >= m
+    count = 0
+    for j in range(i):
+        if rest[j] <= 0:
+            partners, step = 0, K[i, j] * scale
+            for k in lifters[:count]:
+                entry = K[j, k] - step * K[i, k]
+                partners += entry * entry <= rest[j] * rest[k]
+            if partners >= m - 1:
+                return True
+            lifters[count] = j
+            count += 1
+    return False
 
 
 @kernel
@@ -108,7 +135,7 @@ def _has_triples(K: Floats, i: int, scale: float, rest: Floats, m: int) -> bool:
 
 @kernel
 def last_place_averages(
-    problem: Problem, X: Floats, N: Floats, c: int, T: float, costs: Floats, scratch: Scratch
+    problem: SubsetProblem, X: Floats, N: Floats, c: int, T: float, costs: Floats, scratch: Scratch
 ) -> None:
     """A close lower bound on the average cost with each candidate as the last member."""
     r, nu, L, Y = problem.r, problem.nu, scratch.A, scratch.Y
