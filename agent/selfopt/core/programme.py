@@ -50,6 +50,7 @@ class Programme:
         normals = self._rows @ self._to_delta
         lengths = np.linalg.norm(normals, axis=1)
         self._lengths = np.where(lengths > 0, lengths, 1.0)
+        self._inert = lengths[: len(A)] == 0
         self._normals = normals / self._lengths[:, None]
         ranks = np.ones(len(A)) if priorities is None else np.array(priorities)
         self._levels = [np.flatnonzero(ranks == rank) for rank in np.unique(ranks)]
@@ -59,6 +60,9 @@ class Programme:
         count, room = len(g), np.concatenate([-g, high, -low])
         if (self._rows @ c + room >= 0).all():
             return Step(-c, np.zeros(count), np.zeros(count))
+        # No move helps a constraint without gains. Its units must not set the tolerances.
+        beyond = np.where(self._inert, np.maximum(g, 0.0), 0.0)
+        room[:count][self._inert] = 0.0
         room, centre = room / self._lengths, self._to_x @ c
         shift, eased = self._normals @ centre, room
         found = _least_distance(self._normals, room + shift)
@@ -71,7 +75,7 @@ class Programme:
             found = found or (nearest + centre, np.zeros(len(room)))
         x, multipliers = found
         delta = np.clip(self._to_delta @ (x - centre), low, high)
-        excess = (eased[:count] - room[:count]) * self._lengths[:count]
+        excess = beyond + (eased[:count] - room[:count]) * self._lengths[:count]
         return Step(delta, (multipliers / self._lengths)[:count], excess)
 
     def _eased(self, room: Array, x: Array) -> tuple[Array, Array]:
