@@ -137,6 +137,17 @@ tests:
         eval_time: 20m
         exp_samples: [{labels: '{alertname="SelfoptMissingCycles",unit="a"}', value: 1}]
 
+  - name: a trial that is over, and one that is not
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_trial_state{unit="a",state="over"}', values: 1x2}
+      - {series: 'selfopt_trial_state{unit="b",state="over"}', values: 0x2}
+      - {series: 'selfopt_trial_state{unit="b",state="off"}', values: 1x2}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m
+        exp_samples: [{labels: '{alertname="SelfoptTrialOver",unit="a"}', value: 1}]
+
   - name: certificates that end in 29 and in 31 days
     interval: 1m
     input_series:

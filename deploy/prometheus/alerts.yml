@@ -193,6 +193,15 @@ groups:
             Compare the cycle's duration with its period. Look for a slow OPC UA server, a slow disk
             or a busy host, or lengthen cycle.period.
 
+      - alert: SelfoptTrialOver
+        expr: selfopt_trial_state{state="over"} == 1
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.unit }}: the on-off trial is over, and the optimiser stays on"
+          action: >-
+            Run selfopt benefit on the journal before it drops the trial's first blocks. Then remove
+            [trial] from the agent file and reload the agent.
+
       - alert: SelfoptCertificateExpiring
         expr: selfopt_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         labels: {severity: warning}

@@ -16,6 +16,8 @@ from selfopt.replay.journal import replay_journal
 from selfopt.simulation.closed_loop import simulate
 from tests.support.commands import ROOT, refusal, selfopt, selfopt_json
 from tests.support.line_run import write_line_run
+from tests.support.mock_dcs import MockDcs, write_agent_file
+from tests.support.monitored import monitored
 from tests.support.studies import line_with
 
 # At u = 0 the cost is 1, and at the agent's u = 1 it is 0.
@@ -125,6 +127,25 @@ def test_an_advisory_agent_begins_no_trial(tmp_path):
     assert simulate(run, journal=tmp_path / "run.db").writes == 0
     found = selfopt_json("benefit", tmp_path / "run.db")
     assert (found["verdict"], found["service_factor"]) == ("no_trial", 0)
+
+
+async def test_a_trial_shows_on_the_page_and_goes_on_after_a_restart(tmp_path):
+    trial = '[trial]\nsettling_time = "1h"\nbaseline.u = 4\nseed = 0\n'
+    async with MockDcs() as dcs:
+        path = write_agent_file(tmp_path, dcs.endpoint, cycle={"cost": "s=y"})
+        path.write_text(path.read_text() + trial)
+        for found_at in (5.0, 4.5):
+            dcs.tags["u"].value = found_at
+            async with monitored(path) as agent:
+                await agent.until(lambda: dcs.tags["u"].value == 4)
+                found = await agent.metrics(lambda m: m.of("trial_block") == [1])
+                await agent.answers("/", 200, "block 1 of 16")
+    assert found.of("trial_state", state="off") == [1] and sum(found.of("trial_state")) == 1
+    assert 31 * 3600 < found.of("trial_remaining_seconds")[0] < 32 * 3600
+    recorded = cycles(tmp_path, "journal.db")
+    assert len({cycle.trial.start for cycle in recorded if cycle.trial}) == 1
+    assert len({cycle.span.id for cycle in recorded if cycle.trial}) >= 2
+    assert replay_journal(load_setup(path), tmp_path / "journal.db").differing == 0
 
 
 def test_a_released_journal_has_a_service_factor_and_no_saving(tmp_path):

@@ -57,4 +57,6 @@ class Decision(NamedTuple):
         loop, c = self.loops.get(name), self.proposal.errors.get(name)
         if loop is None or loop.setpoint is None or c is None:
             return None
+        if self.trial and not self.trial.on:
+            return None  # it is led to its baseline, whatever c is
         return min(max(loop.setpoint - c, loop.limits[0]), loop.limits[1])

@@ -15,7 +15,7 @@ from selfopt.files.schema import parse_json, validate
 from selfopt.host.agent_file import Strategy
 from selfopt.host.setup import Setup, build_controller
 from selfopt.journal.reader import JournalReader, RecordedCycle, Span, read_journal
-from selfopt.journal.recall import recall_past
+from selfopt.journal.recall import recall_past, standing_trial
 from selfopt.journal.schema import damaged
 from selfopt.replay.outcome import MOST_LISTED, Replay
 from selfopt.replay.what_if import what_if
@@ -55,7 +55,8 @@ def _reproduce(setup: Setup, journal: JournalReader, path: Path) -> Replay:
                     )
                 )
             if state is None or span.cause == "start":
-                state = controller.start(recall_past(journal, controller, cycle.id), span.shed_for)
+                past = recall_past(journal, controller, cycle.id)
+                state = controller.start(past, span.shed_for, standing_trial(journal, cycle.id))
             elif span.cause != "connect":
                 state = controller.adopt(state, recall_past(journal, controller, cycle.id))
         state, decision = controller.step(state, cycle.sample())

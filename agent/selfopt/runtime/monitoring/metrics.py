@@ -63,6 +63,9 @@ METRICS: dict[str, tuple[str, str]] = {
     "model_disagreement": ("", "The readings' largest disagreement, in standard deviations."),
     "retreating": ("", "1 while the setpoints go to their retreat values, before a shed."),
     "guard_state": ("guard state", "1 while a guard is acting, blind, or unable to act."),
+    "trial_state": ("state", "1 for where an on-off trial stands: on, off or over."),
+    "trial_block": ("", "The number of the trial's block, from 1."),
+    "trial_remaining_seconds": ("", "Until the trial ends, in plant time if there is a clock."),
     "isope_cost": ("", "ISOPE's estimate of the cost."),
     "isope_gradient": ("setpoint", "The estimated slope of the cost, per unit of the setpoint."),
     "isope_gradient_error": ("setpoint", "The standard error of that slope."),
@@ -182,6 +185,12 @@ def _of_the_plant(status: Status) -> Iterator[Values]:
     yield "setpoint_at_limit", reached
 
     yield from _of_supervision(decision)
+    if block := decision.trial:
+        state = "over" if block.over else "on" if block.on else "off"
+        yield "trial_state", {one: one == state for one in ("on", "off", "over")}
+        yield "trial_block", None if block.over else block.number + 1
+        yield "trial_remaining_seconds", max(block.trial_ends - status.cycle_time, 0.0)
+
     proposal = decision.proposal
     yield "cv_error", proposal.errors
     if proposal.fallback and not proposal.hold:

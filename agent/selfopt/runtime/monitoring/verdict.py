@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 from selfopt.control.loops import Loop, at_limit
 from selfopt.control.modes import Mode
 from selfopt.control.settings import SetpointSettings
+from selfopt.files.quantities import format_duration
 from selfopt.runtime.monitoring.observer import Snapshot
 from selfopt.runtime.monitoring.recent import Recent
 
@@ -97,6 +98,9 @@ def _of_the_plant(seen: Snapshot, recent: Recent) -> Iterator[Note]:
     for name, loop in decision.loops.items():
         if name in tags and (note := loop_note(tags[name], loop)):
             yield Note(note.level, f"{name}: {note.text}")
+    if block := decision.trial:
+        left = format_duration(block.begins + block.length - seen.status.cycle_time)
+        yield Note("idle", str(block) if block.over else f"{block}, for another {left}")
     if decision.proposal.alarm:
         yield Note("warning", decision.proposal.cause)
     # The newest write may still be on its way, so the newest answered one counts.
