@@ -1,5 +1,6 @@
 """All that reaches below asyncua's public API. Check each when its pinned version changes."""
 
+import math
 import socket
 import struct
 from contextlib import suppress
@@ -18,6 +19,8 @@ class PlantClient(Client):
 
     # What discovery has shown, for a server that repeats none of it when the session is made.
     discovered: ua.EndpointDescription | None = None
+    # Bytes. What a server will not take in one message, it mostly cannot send either.
+    largest_message: float = math.inf
 
     @property
     def _connection(self) -> SecureConnection:
@@ -28,6 +31,8 @@ class PlantClient(Client):
     async def send_hello(self) -> None:
         """The Acknowledge limits what we send. The library applies it to what we receive."""
         granted = await self.uaclient.send_hello(self.server_url.geturl())
+        limits = (granted.MaxMessageSize, granted.MaxChunkCount * granted.SendBufferSize)
+        self.largest_message = min(filter(None, limits), default=math.inf)
         connection = self._connection
         connection._limits = TransportLimits(_LARGEST_CHUNK, granted.ReceiveBufferSize)
         encode = connection.message_to_binary

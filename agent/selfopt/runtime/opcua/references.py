@@ -28,10 +28,9 @@ async def relatives(
     """Each node's children or parents, up to about `most`. None where the server will not say."""
 
     async def ask(batch: Sequence[ua.NodeId]) -> list[Family]:
-        page = server.sizes["References"]
         while True:
             try:
-                parameters = _parameters(batch, direction, size := page.now())
+                parameters = _parameters(batch, direction, size := server.page_size(len(batch)))
                 results = await server.client.uaclient.browse(parameters)
                 break
             except ua.UaStatusCodeError as error:

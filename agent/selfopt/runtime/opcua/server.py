@@ -11,6 +11,7 @@ from asyncua import Client, ua
 from selfopt.host.node_ids import NodeName
 from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.batch_size import BatchSize
+from selfopt.runtime.opcua.internals import PlantClient
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -18,6 +19,7 @@ Answer = TypeVar("Answer")
 # For a server that states no limit. The smallest controllers take about this many.
 DEFAULT_BATCH = 100
 PAGE = 1000  # references in the answer for one node
+_BYTES_PER_RESULT, _BYTES_PER_REFERENCE = 200, 1000  # generous guesses
 TOO_LARGE = frozenset(
     getattr(ua.StatusCodes, name)
     for name in (
@@ -65,8 +67,10 @@ class ServerView:
     def __init__(self, client: Client, settings: PlantSettings) -> None:
         self.client = client
         self.namespaces: list[str] = []
+        # Some servers hang up rather than refuse when an answer is too large, so keep well below.
+        self._room = client.largest_message if isinstance(client, PlantClient) else math.inf
         unstated = settings.max_nodes_per_request or DEFAULT_BATCH
-        self.sizes: dict[str, BatchSize] = defaultdict(lambda: BatchSize(unstated))
+        self.sizes: dict[str, BatchSize] = defaultdict(lambda: self._fitting(unstated))
         self.sizes["References"] = BatchSize(PAGE)
         self.on_request: Callable[[], None] = lambda: None
 
@@ -82,8 +86,18 @@ class ServerView:
         view.namespaces = list(namespaces or [])
         for service, limit in zip(services, limits, strict=True):
             if isinstance(limit, int) and limit > 0:
-                view.sizes[service] = BatchSize(min(limit, settings.max_nodes_per_request or limit))
+                view.sizes[service] = view._fitting(
+                    min(limit, settings.max_nodes_per_request or limit)
+                )
         return view
+
+    def _fitting(self, nodes: int) -> BatchSize:
+        return BatchSize(max(int(min(nodes, self._room / _BYTES_PER_RESULT)), 1))
+
+    def page_size(self, nodes: int) -> int:
+        """How many references to ask for, of each of so many nodes."""
+        fitting = self._room / _BYTES_PER_REFERENCE / nodes
+        return max(int(min(self.sizes["References"].now(), fitting)), 1)
 
     def resolve(self, name: NodeName) -> ua.NodeId | None:
         """None if the server has no such namespace."""
