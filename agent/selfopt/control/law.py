@@ -40,7 +40,7 @@ class Situation:
     time: float
     # Since the last cycle, at most two periods; one period after a pause.
     elapsed: float
-    # The good measurements, filtered. A bad one is absent.
+    # The good measurements, filtered, and the prices. A bad measurement is absent.
     values: Mapping[str, float]
     # In force, for every loop of the law.
     setpoints: Mapping[str, float]
@@ -125,6 +125,8 @@ class Proposal:
     events: tuple[Event, ...] = ()
     # Started unless an earlier job is still running, in which case it is dropped.
     job: Job | None = None
+    # The part of each error's change since the last cycle that is due to prices. Usually empty.
+    shift: Mapping[str, float] = field(default_factory=dict)
 
 
 def no_value(names: Iterable[str]) -> Notice:

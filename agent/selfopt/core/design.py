@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -28,6 +29,10 @@ def _known_format(version: object) -> int:
 
 
 Format = Annotated[int, BeforeValidator(_known_format)]
+
+
+def format_for(terms: Iterable[Terms | None]) -> int:
+    return QUADRATIC_FORMAT if any(each and each.quadratic for each in terms) else 1
 
 
 class Combination(Section):
@@ -218,12 +223,17 @@ class Design(Combination):
         names = [price.name for price in self.prices]
         if repeated := [name for name, n in Counter(names).items() if n > 1]:
             raise ValueError(f"prices: {repeated[0]!r} is listed twice")
-        for own in filter(None, self.by_region):
-            for terms in filter(None, (each.terms for each in (own, *own.fallbacks))):
-                if unknown := [name for name in terms.prices if name not in names]:
-                    raise ValueError(f"prices: add {unknown[0]!r}, which a terms.prices names")
-                if terms.quadratic and self.format != QUADRATIC_FORMAT:
-                    raise ValueError(f"format: must be {QUADRATIC_FORMAT}, since c is quadratic")
+        designs = filter(None, self.by_region)
+        found = [x.terms for own in designs for x in (own, *own.fallbacks) if x.terms]
+        if unknown := [name for terms in found for name in terms.prices if name not in names]:
+            raise ValueError(f"prices: add {unknown[0]!r}, which a terms.prices names")
+        if self.format < format_for(found):
+            raise ValueError(f"format: must be {QUADRATIC_FORMAT}, since c is quadratic")
+        if self.format > format_for(found):
+            raise ValueError(
+                f"format: {self.format} is for a quadratic c, and this selfopt finds none here; "
+                "correct it or upgrade selfopt"
+            )
         return self
 
     @model_validator(mode="after")

@@ -114,6 +114,10 @@ class Formula:
     def prices(self) -> list[str]:
         return self.terms.prices if self.terms else []
 
+    @property
+    def nominal_prices(self) -> Array:
+        return np.array(self.terms.centre[self.H.shape[1] :]) if self.terms else NO_PRICES
+
     def pick(self, values: Mapping[str, float]) -> Array:
         """Its `p`, from values by name."""
         return np.array([values[name] for name in self.prices], dtype=float)

@@ -63,7 +63,13 @@ class StudyPlant:
             for name, x in study.inputs.items()
         )
         self.disturbances = tuple(
-            Disturbance(name, x.unit, x.description or name, *(x.range or _around(x.nominal)))
+            Disturbance(
+                name,
+                x.unit,
+                x.description or name,
+                *(x.range or _around(x.nominal)),
+                price=name in study.prices,
+            )
             for name, x in study.disturbances.items()
         )
 
@@ -77,6 +83,7 @@ class StudyPlant:
                 step = tuning.period or (tuning.horizon or 3600) / STEPS_PER_HORIZON
             else:
                 lags = dict.fromkeys(start, lag) | {u: x.lag for u, x in tuning.responses.items()}
+                lags |= dict.fromkeys(study.prices, 0.0)
                 advance = _lagged(model_source(study).load(), start, lags)
                 shortest = min(filter(None, lags.values()), default=OPTIONS["lag"])
                 step = max(SHORTEST_STEP, shortest / STEPS_PER_LAG)

@@ -24,6 +24,8 @@ class Aim(NamedTuple):
     c: Array
     change: Array
     gains: Gains
+    # How far a change of prices has just moved c.
+    shift: Array | None = None
 
 
 class Kept(NamedTuple):
@@ -59,6 +61,11 @@ def keep_limits(
             move = limits.move(aim.gains, c, change, g, was, room, now.elapsed)
     targets = np.clip(room.u + move, *limits.narrowed(room.low, room.high))
 
+    shift = {}
+    if aim and aim.shift is not None:
+        before_prices = limits.step(aim.c - aim.shift, g, room.u, room.low, room.high).delta
+        shift = dict(zip(limits.inputs, (before_prices - step.delta).tolist(), strict=True))
+
     unmet, events, states = dict(memory.unmet), list(own.events), []
     for row, excess, price, left in zip(
         limits.constraints, g.tolist(), step.multipliers.tolist(), step.excess, strict=False
@@ -91,6 +98,7 @@ def keep_limits(
         cause=", ".join(filter(None, causes)),
         alarm=own.alarm or bool(unmet),
         constraints=tuple(states),
+        shift=shift,
         events=tuple(events),
     )
 
@@ -126,6 +134,8 @@ class Constrained:
             # Left out of the change: a setpoint answers at once, which a proportional term upsets.
             for each in used.resting:
                 c = c + np.multiply(each.gains, now.setpoints[each.input] - each.at)
-            aim = Aim(c, change, Gains(np.array(used.kc), np.array(used.ti_seconds)))
+            aim = Aim(
+                c, change, Gains(np.array(used.kc), np.array(used.ti_seconds)), economics.shift
+            )
         kept, proposal = keep_limits(self._limits, memory.kept, aim, own, now)
         return ConstrainedMemory(economics, kept), proposal

@@ -94,7 +94,8 @@ class Regional:
             c = np.array(list(own.errors.values()))
             change = 0 * c if state.change is None else state.change
             gains = keeping.gains(design and [design, *design.fallbacks][state.in_use])
-            aim = Aim(keeping.along @ c, keeping.along @ change, gains)
+            shift = None if state.shift is None else keeping.along @ state.shift
+            aim = Aim(keeping.along @ c, keeping.along @ change, gains, shift)
         holding = [f"holding {limit}" for limit in self._limits if limit in self._held[index]]
         own = replace(
             own,

@@ -1,4 +1,4 @@
-"""Self-optimizing control: hold c = H y − setpoint at zero by velocity PI."""
+"""Self-optimizing control: hold c, a combination of measurements, at zero by velocity PI."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from selfopt.control.law import Event, Past, Proposal, Situation, no_value
 from selfopt.core.design import Combination, Design
-from selfopt.core.kernel import Array, controlled_variables, pi_move, within_limits
+from selfopt.core.kernel import Array, pi_move, within_limits
 
 
 class CombinationPI:
@@ -17,8 +17,7 @@ class CombinationPI:
         self.name = name
         self.inputs = tuple(combination.inputs)
         self.measurements = tuple(combination.measurements)
-        self._H = np.array(combination.H)
-        self._setpoint = np.array(combination.setpoint)
+        self.formula = combination.formula
         self._kc = np.array(combination.kc)
         self._ti = np.array(combination.ti_seconds)
         self._Juu = None if combination.Juu is None else np.array(combination.Juu)
@@ -26,10 +25,10 @@ class CombinationPI:
     def missing(self, now: Situation) -> list[str]:
         return [name for name in self.measurements if name not in now.values]
 
-    def error(self, now: Situation) -> Array:
+    def error(self, now: Situation, prices: Array) -> Array:
         y = np.array([now.values[name] for name in self.measurements], dtype=float)
         with np.errstate(all="ignore"):  # the step refuses targets that are not finite
-            return controlled_variables(self._H, y, self._setpoint)
+            return self.formula(y, prices)
 
     def targets(self, c: Array, previous: Array | None, now: Situation) -> dict[str, float]:
         """One PI step from the setpoints in force."""
@@ -48,6 +47,9 @@ class SocMemory(NamedTuple):
     main_healthy_since: float | None = None
     # Of c since the last cycle, before caution slows it. None after a pause or a switch.
     change: Array | None = None
+    # Those at which c was worked out, and how far their last change moved it.
+    prices: Array | None = None
+    shift: Array | None = None
 
 
 class SelfOptimizing:
@@ -91,22 +93,30 @@ class SelfOptimizing:
             )
 
         law = self._laws[choice]
-        c = law.error(now)
+        prices = law.formula.pick(now.values)
+        c = law.error(now, prices)
         switched = choice != memory.in_use
         # Without a previous c there is no proportional kick.
         previous = memory.c if now.continuous and not switched else None
+        shift = None
+        if len(prices) and memory.prices is not None and not switched:
+            shift = c - law.error(now, memory.prices) if (prices != memory.prices).any() else None
+        if shift is not None and previous is not None:
+            previous = previous + now.pace * shift  # only the integral term answers a price
         paced = now.pace * c
         events: tuple[Event, ...] = ()
         if switched:
             text = f"using the fallback {law.name}" if choice else "back on the main design"
             events = (Event("fallback", text, alarm=bool(choice)),)
         change = None if previous is None else (paced - previous) / now.pace
-        return SocMemory(choice, None if now.goal else paced, healthy_since, change), Proposal(
+        kept = None if now.goal else paced
+        return SocMemory(choice, kept, healthy_since, change, prices, shift), Proposal(
             targets=now.goal or law.targets(paced, previous, now),
             cause=f"bringing c to zero {law.name}".strip(),
             errors=dict(zip(law.inputs, c.tolist(), strict=True)),
             fallback=law.name,
             events=events,
+            shift={} if shift is None else dict(zip(law.inputs, shift.tolist(), strict=True)),
         )
 
     def _choose(self, in_use: int, healthy_since: float | None, now: Situation) -> int | None:

@@ -57,7 +57,8 @@ class StepRecord:
         y = self._even.columns([self._columns[name] for name in combination.measurements])
         y = np.column_stack([_without_spikes(column) for column in y.T])
         y[self._doubtful] = np.nan
-        c = self._averaged(y @ np.array(combination.H).T - combination.setpoint)
+        formula = combination.formula
+        c = self._averaged(formula(y, formula.nominal_prices))
         if (count := int(np.isfinite(c[:, 0]).sum())) < LEAST_SAMPLES:
             raise Unclear(
                 f"only {count} usable samples have all of {', '.join(combination.measurements)}, "
