@@ -93,6 +93,8 @@ class Rest:
     prices: Array
     # Of each quantity's sensor.
     bias: Array
+    # The longest step, of the inputs' scale. A short one keeps to the path that the agent takes.
+    stride: float = 1e9
 
     def run(self, plant: ScenarioModel) -> Solution:
         results = []
@@ -120,6 +122,7 @@ class Rest:
         for _ in range(_MAX_ITERATIONS):
             if np.abs(delta).max() < _TOLERANCE:
                 break
+            share = min(share, self.stride / np.abs(delta).max())
             try:
                 u = values[: len(start)] + loops.follow @ (share * delta * scale)
                 trial = loops.settle(plant, u)

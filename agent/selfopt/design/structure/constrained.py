@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -11,11 +11,13 @@ from itertools import combinations
 import numpy as np
 
 from selfopt.core.constraints import Constraint, Limits
+from selfopt.core.formula import Formula
 from selfopt.core.kernel import Array, Mask
 from selfopt.core.notices import Notice, some
 from selfopt.design.solve.reference import independent
 from selfopt.design.solve.resting import Law, Settle
 from selfopt.design.solve.solver import Progress
+from selfopt.design.structure.features import Basis, basis, search_form
 from selfopt.design.structure.fit import FeatureFit
 from selfopt.design.structure.linearised import Linearised
 from selfopt.design.structure.local_model import LocalModel
@@ -66,7 +68,8 @@ def law_for(data: Linearised, B: Array) -> Law:
 class ConstrainedModel(LocalModel):
     """`Gy` is the mean gain and `Juu` is B. H comes from `FeatureFit`.
 
-    The features are 1, the setpoints of the inputs that are always on a limit, and the candidates.
+    The features are 1, the setpoints of the inputs that are always on a limit, the candidates,
+    and the terms of the prices.
     """
 
     data: Linearised
@@ -93,21 +96,29 @@ class ConstrainedModel(LocalModel):
     def fit(self) -> FeatureFit:
         data, rows = self.data, self._rows
         centre = data.probability @ data.values[:, rows]
-        weights, targets = self._aims(data.active, data.active)
+        weights, targets = self.aims(data.active, data.active)
         optima, near = paired_points(data)
         moved = data.ownership.loops.moved
+        prices = self._price_terms([])(data.values[:, :0], data.d)
+        others = (1, prices.shape[1])  # the features that no input moves, before and after
         return FeatureFit(
-            optimal=np.insert(data.values[:, rows] - centre, 0, 1.0, axis=1)[:, None],
-            gain=np.insert(np.tensordot(data.probability, data.gains[:, rows], 1), 0, 0.0, axis=0),
+            optimal=np.insert(np.hstack([data.values[:, rows] - centre, prices]), 0, 1.0, axis=1)[
+                :, None
+            ],
+            gain=np.pad(np.tensordot(data.probability, data.gains[:, rows], 1), (others, (0, 0))),
             curvature=data.B,
             probability=data.probability,
             weights=weights,
             targets=targets,
-            noise=np.diag(np.append(np.zeros(1 + len(self.resting)), self.w**2)),
-            paired=(np.insert((near - optima)[:, rows], 0, 0.0, axis=1), (near - optima)[:, moved]),
+            noise=np.diag(np.pad(np.append(np.zeros(len(self.resting)), self.w**2), others)),
+            paired=(np.pad((near - optima)[:, rows], ((0, 0), others)), (near - optima)[:, moved]),
         )
 
-    def _aims(self, active: Mask, priced: Mask) -> tuple[Array, Array]:
+    def _price_terms(self, subset: Sequence[int]) -> Basis:
+        study = self.data.reference.study
+        return basis(study, search_form(study, len(self.data.d)), self.centre[list(subset)])
+
+    def aims(self, active: Mask, priced: Mask) -> tuple[Array, Array]:
         """Each scenario's weight and target, if the law holds these limits there."""
         data = self.data
         sets, places = np.unique(active, axis=0, return_inverse=True)
@@ -117,47 +128,58 @@ class ConstrainedModel(LocalModel):
 
     def features(self, subset: Iterable[int]) -> list[int]:
         first = 1 + len(self.resting)
-        return [*range(first), *(first + row for row in subset)]
+        prices = range(first + len(self.names), len(self.fit.gain))
+        return [*range(first), *(first + row for row in subset), *prices]
 
     def policy(self, subset: Sequence[int], method: Method | None = None) -> Policy:
-        """Fits again without each limit that the law would let go of, and keeps the best fit."""
         if not self.controllable(subset):
             raise Singular
-        fit, active, found = self.fit, self.data.active, []
+        features, terms = self.features(subset), self._price_terms(subset)
+        return self.best(
+            self.fit, lambda fit: self.as_policy(subset, fit.solve(features)[0], terms)
+        )
+
+    def best(self, fit: FeatureFit, solve: Callable[[FeatureFit], Policy]) -> Policy:
+        """Fits again without each limit that the law would let go of, and keeps the best fit."""
+        active, found = self.data.active, []
         for _ in range(_ROUNDS):
-            found.append(policy := self._as_policy(subset, fit.solve(self.features(subset))[0]))
+            found.append(policy := solve(fit))
             holding = active & self._at_rest(policy)[1]
             if (holding == active).all():
                 break
             active = holding
-            weights, targets = self._aims(active, active)
+            weights, targets = self.aims(active, active)
             fit = replace(fit, weights=weights, targets=targets)
         return min(found, key=self.loss) if len(found) > 1 else found[0]
 
     @cached_property
     def _law(self) -> Law:
-        return law_for(self.data, self.data.B)
+        return self.law or law_for(self.data, self.data.B)
 
     @cached_property
     def _mean_weight(self) -> Array:
-        assert self.fit.weights is not None
-        return np.tensordot(self.data.probability, self.fit.weights, 1)
+        data = self.data
+        return np.tensordot(data.probability, self.aims(data.active, data.active)[0], 1)
 
-    def _as_policy(self, subset: Sequence[int], W: Array) -> Policy:
+    def as_policy(self, subset: Sequence[int], W: Array, terms: Basis) -> Policy:
+        """`W` has a column for 1, each resting setpoint, each of `subset`, and each of `terms`."""
         rows, first = list(subset), 1 + len(self.resting)
+        W, beyond = np.hsplit(W, [first + len(rows)])
         resting, at = np.zeros_like(self.Juu), np.zeros(len(self.Juu))
         resting[:, self.resting] = W[:, 1:first]
         at[self.resting] = self.data.values[-1, self._rows[: first - 1]]
         H, law = W[:, first:], replace(self._law, resting=resting, at=at)
         setpoint = H @ self.centre[rows] - W[:, 0]
         names = [self.names[row] for row in rows]
-        return Policy(names, H, setpoint, self.w[rows], self._mean_weight, law=law)
+        return Policy(names, H, setpoint, self.w[rows], self._mean_weight, law, terms.terms(beyond))
 
     def _at_rest(self, policy: Policy) -> tuple[Array, Mask]:
         """On each scenario's linear model: the loss, and the limits that the law holds."""
         data, limits = self.data, self._law.limits
         problem, moved = data.reference.problem, data.ownership.loops.moved
-        c = data.values[:, problem.rows(policy.names)] @ policy.H.T - policy.setpoint
+        formula = Formula(policy.H, policy.setpoint, policy.terms)
+        prices = data.d[:, [problem.disturbances.index(name) for name in formula.prices]]
+        c = formula(data.values[:, problem.rows(policy.names)], prices)
         bounds, count = (problem.low[moved], problem.high[moved]), len(limits.constraints)
         delta = np.array(
             [

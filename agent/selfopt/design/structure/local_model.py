@@ -10,6 +10,7 @@ from selfopt.core.notices import Notice, some
 from selfopt.design.solve.reference import Reference, independent
 from selfopt.design.solve.resting import Law
 from selfopt.design.structure import methods
+from selfopt.design.structure.features import without_prices
 from selfopt.design.structure.scoring import Policy, SolvedScenarios, in_other_regions
 from selfopt.design.study.scenarios import listed, ranges
 from selfopt.design.study.schema import Criterion, Method
@@ -101,7 +102,10 @@ def build_local_model(
     names = list(study.measurements)
     rows = problem.rows(names)
     sizes = magnitudes(reference)
-    varied = np.flatnonzero(sizes).tolist()
+    # The setpoint will follow the study's prices, so H need not allow for them.
+    varied = [
+        k for k in np.flatnonzero(sizes).tolist() if problem.disturbances[k] not in study.prices
+    ]
     sensitivity = reference.sensitivity(varied)
     Gy, Juu = reference.Gy[rows], reference.Juu
     Gyd, Jud = sensitivity.Gyd[rows] * sizes[varied], sensitivity.Jud * sizes[varied]
@@ -119,8 +123,9 @@ def build_local_model(
         price_warning(name, study.design.method, *study.design.compare) for name in prices
     ]
     if fitted:
-        optima, probability = _same_region(fitted, warnings)
-        F, centre = methods.optimal_variation(optima[:, rows], probability)
+        optima, d, probability = _same_region(fitted, warnings)
+        optima = without_prices(study, optima[:, rows], d, probability)
+        F, centre = methods.optimal_variation(optima, probability)
 
     w = reference.errors[rows]
     movement = np.linalg.norm(np.hstack([Gy * scale, Gyd, F]), axis=1)
@@ -152,7 +157,8 @@ def build_local_model(
 def price_warning(name: str, *methods: Method) -> Notice:
     text = (
         f"{name} acts as a price: near the nominal point it moves the optimum but changes no "
-        "measurement, so no combination can see it. Design again when it changes."
+        "measurement, so no combination can see it. List it under [prices], and the agent "
+        "follows it."
     )
     if {"nullspace", "extended-nullspace"} & set(methods):
         text += (
@@ -162,8 +168,8 @@ def price_warning(name: str, *methods: Method) -> Notice:
     return Notice("unseen_price", text, name)
 
 
-def _same_region(fitted: SolvedScenarios, warnings: list[str]) -> tuple[Array, Array]:
-    """The optima, with their probabilities, that have the nominal optimum's active limits."""
+def _same_region(fitted: SolvedScenarios, warnings: list[str]) -> tuple[Array, Array, Array]:
+    """The optima, with their d and probabilities, that have the nominal optimum's active limits."""
     reference, count = fitted.reference, len(fitted.optima)
     warnings += fitted.failure_warnings("design scenarios")
     if others := in_other_regions(fitted):
@@ -173,8 +179,10 @@ def _same_region(fitted: SolvedScenarios, warnings: list[str]) -> tuple[Array, A
             f"fitted to them: {some(others)}."
         )
     kept = [
-        (best.values, probability)
-        for best, probability in zip(fitted.optima, fitted.scenarios.probability, strict=True)
+        (best.values, d, probability)
+        for best, d, probability in zip(
+            fitted.optima, fitted.scenarios.d, fitted.scenarios.probability, strict=True
+        )
         if best.values is not None and best.active == reference.active and probability > 0
     ]
     if len(kept) < 2:
@@ -183,4 +191,5 @@ def _same_region(fitted: SolvedScenarios, warnings: list[str]) -> tuple[Array, A
             f"gSOC needs at least two scenarios with the nominal active constraints, and has "
             f"{len(kept)} of {count}. {' '.join(warnings)} Add scenarios or narrow the ranges",
         )
-    return np.array([values for values, _ in kept]), np.array([share for _, share in kept])
+    optima, d, probability = map(np.array, zip(*kept, strict=True))
+    return optima, d, probability

@@ -68,6 +68,10 @@ def share_limits(reference: Reference, everywhere: Collection[Limit] | None = No
         for limit in problem.limits
         if limit.row >= reference.count and limit.name not in taken and not is_plants(limit)
     ]
+    return ownership_of(reference, held, kept)
+
+
+def ownership_of(reference: Reference, held: dict[Limit, int], kept: list[Limit]) -> Ownership:
     outputs = [limit for limit in held if limit.row >= reference.count]
     rows, used = [limit.row for limit in outputs], [held[limit] for limit in outputs]
     moved = [index for index in range(reference.count) if index not in held.values()]

@@ -12,8 +12,10 @@ from selfopt.design.study.schema import Scenario, Study, check_scenarios
 from selfopt.errors import BadInput
 
 DEFAULT_COUNT = 200
+# With prices or a quadratic c, which have many more coefficients.
+COUNT_FOR_TERMS = 512
 # Each purpose has a random stream of its own, so that no set shares a scenario with another.
-_STREAMS = ("scenario", "ranking", "test", "bias", "paired")
+_STREAMS = ("scenario", "ranking", "test", "bias", "paired", "terms", "checks")
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,20 @@ def to_assess(study: Study) -> Scenarios:
 
 def to_fit(study: Study) -> Scenarios:
     count = study.design.scenarios
-    return sampled(study, count) if count else to_assess(study)
+    if not count and study.scenarios and study.prices:
+        return _at_drawn_prices(study, listed(study))
+    low, high = ranges(study)
+    drawn = count or (not study.scenarios and (high > low).any())
+    return sampled(study, _count(study)) if drawn else listed(study)
+
+
+def _at_drawn_prices(study: Study, given: Scenarios) -> Scenarios:
+    """Each scenario several times, since c must be fitted over the whole range of each price."""
+    times = math.ceil(DEFAULT_COUNT / len(given.names))
+    names = [f"{name}, prices {number + 1}" for name in given.names for number in range(times)]
+    priced = [name in study.prices for name in study.disturbances]
+    d = np.where(priced, sampled(study, len(names)).d, np.repeat(given.d, times, axis=0))
+    return Scenarios(names, d, np.repeat(given.probability, times) / times)
 
 
 def to_rank(study: Study) -> Scenarios:
@@ -97,4 +112,9 @@ def to_test(study: Study) -> Scenarios:
 
 
 def _share(study: Study, divisor: int) -> int:
-    return max((study.design.scenarios or DEFAULT_COUNT) // divisor, 4)
+    return max(_count(study) // divisor, 4)
+
+
+def _count(study: Study) -> int:
+    with_terms = study.prices or study.design.quadratic
+    return study.design.scenarios or (COUNT_FOR_TERMS if with_terms else DEFAULT_COUNT)
