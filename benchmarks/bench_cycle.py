@@ -2,7 +2,8 @@
 
 A plain asyncua server runs in a process of its own. Its clock advances with each heartbeat, so the
 agent cycles without a pause, and its measurements swing, so every cycle moves every setpoint. The
-peer reads the same tags and makes the same two writes, with no checks and no journal.
+peer reads the same tags and makes the same two writes, with no checks and no journal. For the
+agent with a subscription there is a second peer too, which has one itself.
 
     python -m benchmarks.bench_cycle [CYCLES]    # of the memory run; 0 leaves it out
 """
@@ -94,7 +95,7 @@ def plant() -> Iterator[str]:
         process.join()
 
 
-def write_agent_file(folder: Path, endpoint: str, tags: int) -> Path:
+def write_agent_file(folder: Path, endpoint: str, tags: int, read: str = "poll") -> Path:
     """Every measurement has a range and a place in H."""
     names, inputs = measurements(tags), len(SETPOINTS)
     H = np.eye(inputs, len(names)) + np.random.default_rng(0).normal(0, 0.01, (inputs, len(names)))
@@ -104,6 +105,7 @@ def write_agent_file(folder: Path, endpoint: str, tags: int) -> Path:
     tables = [
         "format = 1",
         f'[plant]\nendpoint = "{endpoint}"\nnamespace = "{NAMESPACE}"\nsecurity = "none"',
+        f'read = "{read}"',
         'timeout = "60s"\n[cycle]\nperiod = "1s"\nclock = "s=Time"',
         f'[control]\nmethod = "soc"\ndesign = "{tags}.json"\nmode = "active"',
         '[handshake]\nenable = "s=Enable"\nheartbeat = "s=Heartbeat"\nwatch = "10ms"',
@@ -143,11 +145,22 @@ async def agent_cycles(path: Path, count: int) -> np.ndarray:
     return np.diff(marks[1:], axis=0)
 
 
-async def bare_cycles(endpoint: str, tags: int, count: int) -> np.ndarray:
+class Latest(dict[ua.NodeId, object]):
+    def datachange_notification(self, changed: Any, value: object, _data: object) -> None:
+        self[changed.nodeid] = value
+
+
+async def bare_cycles(endpoint: str, tags: int, count: int, subscribe: bool = False) -> np.ndarray:
     reads = [node(name) for name in (*OTHER_TAGS, *measurements(tags))]
     setpoints, marks = list(map(node, SETPOINTS)), []
     async with bare_client(endpoint) as client:
         services = client.uaclient
+        if subscribe:
+            subscription = await client.create_subscription(100, latest := Latest())
+            await subscription.subscribe_data_change(list(map(client.get_node, reads)))
+            while len(latest) < len(reads):
+                await asyncio.sleep(0.05)
+            del reads[len(OTHER_TAGS) :]
         for beat in range(count + 2):
             await services.read_attributes(reads, ua.AttributeIds.Value)
             await services.write_attributes(setpoints, [ua.DataValue(0.5) for _ in setpoints])
@@ -158,24 +171,28 @@ async def bare_cycles(endpoint: str, tags: int, count: int) -> np.ndarray:
 
 async def compare_cycles(folder: Path, endpoint: str) -> None:
     print("Median ms per cycle. 'Own CPU' leaves out the server's time and the waiting.")
-    print(" tags    agent     bare   ratio |  own CPU     bare   ratio")
+    print(" tags  agent         peer             agent     bare   ratio |  own CPU     bare  ratio")
     per_tag = {}
     for tags, count in SIZES.items():
-        path, ours, bare = write_agent_file(folder, endpoint, tags), [], []
+        ours: dict[str, list[Any]] = {"poll": [], "subscription": []}
+        bare: dict[str, list[Any]] = {"poll": [], "subscription": []}
         for _ in range(ROUNDS):
-            ours.extend(await agent_cycles(path, count))
-            bare.extend(await bare_cycles(endpoint, tags, count))
-        (wall, cpu), (bare_wall, bare_cpu) = (1e3 * np.median(t, axis=0) for t in (ours, bare))
-        per_tag[tags] = cpu / tags
-        print(
-            f"{tags:5} {wall:8.2f} {bare_wall:8.2f} {wall / bare_wall:7.2f} | {cpu:8.2f} "
-            f"{bare_cpu:8.2f} {cpu / bare_cpu:7.2f}   target {TARGET_RATIO}: "
-            + verdict(wall / bare_wall <= TARGET_RATIO),
-            flush=True,
-        )
-    print(
-        f"From 500 to 5000 tags, own CPU per tag changes {per_tag[5000] / per_tag[500]:.2f}-fold."
-    )
+            for read in ours:
+                path = write_agent_file(folder, endpoint, tags, read)
+                ours[read].extend(await agent_cycles(path, count))
+                bare[read].extend(await bare_cycles(endpoint, tags, count, read == "subscription"))
+        for read, peer in (("poll",) * 2, ("subscription", "poll"), ("subscription",) * 2):
+            wall, cpu = 1e3 * np.median(ours[read], axis=0)
+            bare_wall, bare_cpu = 1e3 * np.median(bare[peer], axis=0)
+            per_tag.setdefault(tags, cpu / tags)
+            print(
+                f"{tags:5}  {read:13} {peer:13} {wall:8.2f} {bare_wall:8.2f} "
+                f"{wall / bare_wall:7.2f} | {cpu:8.2f} {bare_cpu:8.2f} {cpu / bare_cpu:7.2f}   "
+                f"target {TARGET_RATIO}: " + verdict(wall / bare_wall <= TARGET_RATIO),
+                flush=True,
+            )
+    (fewer, few), (more, many) = list(per_tag.items())[-2:]
+    print(f"From {fewer} to {more} tags, own CPU per tag changes {many / few:.2f}-fold.")
 
 
 async def resident_memory(path: Path, endpoint: str, cycles: int) -> dict[float, float]:

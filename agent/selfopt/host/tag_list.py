@@ -4,13 +4,12 @@ import csv
 import io
 import re
 import tomllib
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from selfopt.control.settings import MeasurementSettings, SetpointSettings
 from selfopt.errors import BadInput
@@ -31,7 +30,7 @@ _COLUMNS = (
     *(key for schema in _KINDS.values() for key in schema.model_fields if key != "node"),
     *_FOR_PEOPLE,
 )
-MAX_ROWS, MAX_COLUMNS, MAX_UNPACKED_BYTES = 20_000, 100, 100_000_000
+MAX_ROWS, MAX_UNPACKED_BYTES = 20_000, 50_000_000
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 Cell = str | float | bool
 
@@ -180,31 +179,47 @@ def _csv(path: Path) -> Sequence[Sequence[Cell]]:
 
 def _sheet(path: Path) -> Sequence[Sequence[Cell]]:
     """The first one that is not hidden."""
-    import openpyxl  # an agent without a workbook is spared the memory
-
-    def read(data_only: bool) -> list[tuple[Any, ...]]:
-        with closing(openpyxl.load_workbook(path, read_only=True, data_only=data_only)) as book:
-            sheet = next(sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
-            sheet.reset_dimensions()  # some writers state a wrong size, which would cut rows off
-            return list(
-                islice(sheet.iter_rows(max_col=MAX_COLUMNS, values_only=True), MAX_ROWS + 1)
-            )
+    from python_calamine import CalamineWorkbook  # only an agent with a workbook pays for it
 
     try:
-        with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
+        with zipfile.ZipFile(path) as archive:
             if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise ValueError("it is too large for a tag list")
-            values, formulas = read(data_only=True), read(data_only=False)
+                raise BadInput(f"{path}: is too large for a tag list. Save the list by itself.")
+            name = _inspect_first_sheet(archive, path)
+        with CalamineWorkbook.from_path(path) as book:
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    except BadInput:
+        raise
     except OSError as error:
         raise BadInput(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
-    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own kinds
+    except Exception as error:  # zipfile, the XML parser and calamine each have their own kinds
         raise BadInput(f"{path}: not a readable xlsx workbook ({error}). Save it again.") from error
-    for number, (row, written) in enumerate(zip(values, formulas, strict=True), 1):
-        if any(a is None and b is not None for a, b in zip(row, written, strict=True)):
+    return [[_cell(stored) for stored in row] for row in rows]
+
+
+def _cell(stored: object) -> Cell:
+    if isinstance(stored, float) and stored.is_integer():
+        return int(stored)  # a workbook knows no whole numbers, and an index must be one
+    return stored if isinstance(stored, str | float | bool) else str(stored)
+
+
+def _inspect_first_sheet(archive: zipfile.ZipFile, path: Path) -> str:
+    """Returns its name. Calamine reads a failed formula as blank, which would drop a limit."""
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    sheet = next(sheet for sheet in sheets if sheet.get("state", "visible") == "visible")
+    link = next(value for key, value in sheet.items() if key.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(one.attrib["Target"] for one in links if one.get("Id") == link)
+    content = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    for cell in ElementTree.fromstring(content).iterfind(".//{*}c"):
+        column, row = re.findall(r"([A-Z]*)(\d*)", cell.get("r", ""))[0]
+        # A formula whose result is an empty text says so by its type.
+        has_result = cell.findtext("{*}v") or cell.get("t") == "str"
+        if cell.get("t") == "e" or (cell.find("{*}f") is not None and not has_result):
             raise BadInput(
-                f"{path}: row {number}: a formula has no result. Open the workbook and save it, "
-                "or replace its formulas by their values."
+                f"{path}: row {row}: a formula has no result in column {column}. Correct it, or "
+                "open the workbook and save it again."
             )
-    return [
-        [c if isinstance(c, Cell) else "" if c is None else str(c) for c in row] for row in values
-    ]
+        if len(cell) and (len(column) > 2 or int(row or 0) > MAX_ROWS):
+            raise BadInput(f"{path}: cell {column}{row} lies far outside any tag list; clear it.")
+    return sheet.attrib["name"]

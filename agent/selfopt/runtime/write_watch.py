@@ -47,6 +47,8 @@ class WriteWatch:
             tag, loop = settings.setpoints[name], decision.loops[name]
             if (found := loop.remote_setpoint) is None or not _is_ours(decision, name):
                 continue
+            if found in (stored, sent):  # as it nearly always is
+                continue
             if all(ours is None or abs(found - ours) > tolerance(tag) for ours in (stored, sent)):
                 self._disturbed.add(name)
                 if name not in last:

@@ -14,8 +14,9 @@ from selfopt.host.link import NodeInfo
 from selfopt.host.node_ids import NodeName, format_node_id
 from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.describe import describe_nodes
+from selfopt.runtime.opcua.internals import item_to_read
 from selfopt.runtime.opcua.references import relatives
-from selfopt.runtime.opcua.server import DEFAULT_BATCH, ServerView, item_to_read, standard_node
+from selfopt.runtime.opcua.server import DEFAULT_BATCH, ServerView, standard_node
 from selfopt.runtime.opcua.session import open_session
 from selfopt.runtime.opcua.values import to_reading
 

@@ -11,8 +11,9 @@ from selfopt.control.tags import Tag
 from selfopt.host.fitness import type_misfit
 from selfopt.host.link import NodeInfo
 from selfopt.runtime.opcua.failures import status_name
+from selfopt.runtime.opcua.internals import item_to_read
 from selfopt.runtime.opcua.references import follow, path_from
-from selfopt.runtime.opcua.server import ServerView, good_value, item_to_read, standard_node
+from selfopt.runtime.opcua.server import ServerView, good_value, standard_node
 from selfopt.runtime.opcua.structures import Layout, Member, member_type, plain
 
 _ATTRIBUTES = tuple(

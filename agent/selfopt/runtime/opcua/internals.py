@@ -3,15 +3,65 @@
 import math
 import socket
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from asyncua import Client, ua
 from asyncua.common.connection import MessageChunk, SecureConnection, TransportLimits
+from asyncua.ua.ua_binary import Primitives, struct_from_binary, struct_to_binary
 
 # Bytes. Some servers send a larger chunk than the 65,535 that the library's Hello offers.
 _LARGEST_CHUNK = 1 << 20
+
+_READ_REQUEST = ua.ReadRequest().TypeId
+
+
+class Encoded(bytes):
+    """A part of a request that goes onto the wire as it is."""
+
+    pack = bytes
+
+
+# The library finds the encoder of a field here, by the name of its type.
+Primitives.Encoded = Encoded  # type: ignore[attr-defined]
+
+
+@dataclass
+class _ReadRequest:
+    """The fields of `ua.ReadRequest`, with the array of nodes as its length and its content."""
+
+    TypeId: ua.NodeId
+    RequestHeader: ua.RequestHeader
+    MaxAge: ua.Double
+    TimestampsToReturn: ua.TimestampsToReturn
+    NoOfNodesToRead: ua.Int32
+    NodesToRead: Encoded
+
+
+def item_to_read(node: ua.NodeId, attribute: int = ua.AttributeIds.Value) -> bytes:
+    """Encoded once, and not in every cycle, of which that would take a fifth."""
+    return struct_to_binary(ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute)))
+
+
+async def read_items(
+    client: Client, items: Sequence[bytes], max_age: float, timeout: float | None
+) -> list[ua.DataValue]:
+    """One request. Times are in seconds; without a `timeout` the client's own applies."""
+    request = _ReadRequest(
+        _READ_REQUEST,
+        ua.RequestHeader(),
+        ua.Double(1000 * max_age),
+        ua.TimestampsToReturn.Source,
+        ua.Int32(len(items)),
+        Encoded(b"".join(items)),
+    )
+    answer = await client.uaclient._send_request(request, timeout)
+    response = struct_from_binary(ua.ReadResponse, answer)
+    response.ResponseHeader.ServiceResult.check()
+    return response.Results
 
 
 class PlantClient(Client):

@@ -20,7 +20,7 @@ from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.closing import close_client
 from selfopt.runtime.opcua.describe import Facts, describe_nodes
 from selfopt.runtime.opcua.failures import explain
-from selfopt.runtime.opcua.internals import abort_client
+from selfopt.runtime.opcua.internals import abort_client, item_to_read
 from selfopt.runtime.opcua.naming import Naming
 from selfopt.runtime.opcua.server import (
     NAMESPACES,
@@ -29,7 +29,6 @@ from selfopt.runtime.opcua.server import (
     Miscount,
     ServerView,
     good_value,
-    item_to_read,
     unfitness,
 )
 from selfopt.runtime.opcua.session import connect_client

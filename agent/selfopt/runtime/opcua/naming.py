@@ -8,8 +8,9 @@ from typing import Self
 
 from asyncua import ua
 
+from selfopt.runtime.opcua.internals import item_to_read
 from selfopt.runtime.opcua.references import follow, path_from, places
-from selfopt.runtime.opcua.server import ServerView, good_value, item_to_read
+from selfopt.runtime.opcua.server import ServerView, good_value
 
 # How many of the nodes that are only read are looked at in one go.
 NODES_PER_TURN = 100

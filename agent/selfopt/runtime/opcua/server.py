@@ -11,7 +11,7 @@ from asyncua import Client, ua
 from selfopt.host.node_ids import NodeName
 from selfopt.host.plant_settings import PlantSettings
 from selfopt.runtime.opcua.batch_size import BatchSize
-from selfopt.runtime.opcua.internals import PlantClient
+from selfopt.runtime.opcua.internals import PlantClient, item_to_read, read_items
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -49,10 +49,6 @@ class Miscount(ua.UaError):
             f"the server gave {answered} results for {asked} nodes; "
             "set plant.max_nodes_per_request to what it can take"
         )
-
-
-def item_to_read(node: ua.NodeId, attribute: int = ua.AttributeIds.Value) -> ua.ReadValueId:
-    return ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute))
 
 
 def good_value(result: ua.DataValue) -> Any:
@@ -146,20 +142,18 @@ class ServerView:
         return answers
 
     async def read(
-        self, items: Sequence[ua.ReadValueId], max_age: float = 0, within: float = math.inf
+        self, items: Sequence[bytes], max_age: float = 0, within: float | None = None
     ) -> list[ua.DataValue]:
-        """`within` bounds all batches together. Times are in seconds."""
-        deadline = time.monotonic() + within
+        """The items come from `item_to_read`. `within` bounds all batches together, in seconds."""
+        began = time.monotonic()
 
         # Not asyncio.timeout: if it fires just as an answer comes, the library raises a subclass of
         # CancelledError, which Python 3.11 lets through.
-        async def ask(batch: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
-            stamps = ua.TimestampsToReturn.Source
-            request = ua.ReadParameters(ua.Double(1000 * max_age), stamps, list(batch))
-            results = await self.client.uaclient.read(request)
-            if time.monotonic() > deadline:
+        async def ask(batch: Sequence[bytes]) -> list[ua.DataValue]:
+            left = None if within is None else within - (time.monotonic() - began)
+            if left is not None and left <= 0:
                 raise TimeoutError
-            return results
+            return await read_items(self.client, batch, max_age, left)
 
         return await self.in_batches("Read", items, ask)
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from asyncua import ua
 
 from selfopt.runtime.opcua.failures import status_name
-from selfopt.runtime.opcua.server import ServerView, item_to_read
+from selfopt.runtime.opcua.server import ServerView
 
 # A server sends changes or a keep-alive in every interval, or every other. After this many without
 # either, and at least these seconds, the values are stale.
@@ -100,5 +100,6 @@ def _item(node: ua.NodeId, place: int, interval: float) -> ua.MonitoredItemCreat
         SamplingInterval=ua.Double(1000 * interval),
         QueueSize=ua.UInt32(1),
     )
+    value = ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(ua.AttributeIds.Value))
     sampling.DiscardOldest = True
-    return ua.MonitoredItemCreateRequest(item_to_read(node), ua.MonitoringMode.Reporting, sampling)
+    return ua.MonitoredItemCreateRequest(value, ua.MonitoringMode.Reporting, sampling)
