@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -73,8 +74,18 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
                 for node, value in zip(columns, row.tolist(), strict=True)
             }  # fmt: skip
 
+    if any(notice.code == "no_setpoint" for notice in replay.notices):
+        setup = _without_known_setpoints(setup)
     what_if(setup, rows(), period, replay)
     return replay
+
+
+def _without_known_setpoints(setup: Setup) -> Setup:
+    """An assumed setpoint must not be held against the readings."""
+    if setup.design is None or setup.design.supervision is None:
+        return setup
+    known = setup.design.supervision.model_copy(update={"setpoints": {}})
+    return replace(setup, design=setup.design.model_copy(update={"supervision": known}))
 
 
 def _spacing(history: History, tags: list[str]) -> float:

@@ -40,9 +40,16 @@ def agent_file_text(study: Study, design: Design, design_path: Path, path: Path)
         lines.append(f"\n[setpoints.{_key(name)}]")
         lines += [f"{key} = {_text(f's={name}.{tag}')}" for key, tag in _LOOP_TAGS.items()]
         lines.append(f'limits = [{low!r}, {high!r}]\nmax_rate = "{float(f"{per_hour:.2g}"):g}/h"')
+        if (nominal := design.origin.nominal.get(name)) is not None:
+            nominal = min(max(float(f"{nominal:.5g}"), low), high)
+            lines.append(
+                f"retreat = {nominal!r}  # where it goes before a shed: the nominal optimum"
+            )
     lines.append("\n[measurements]")
-    for name in dict.fromkeys([*design.all_measurements, *spares]):
-        remark = "" if name in design.all_measurements else "  # for fallbacks"
+    witnesses = design.supervision.measurements if design.supervision else ()
+    for name in dict.fromkeys([*design.all_measurements, *spares, *witnesses]):
+        remark = "  # for fallbacks" if name in spares else "  # to check the others against"
+        remark = "" if name in design.all_measurements else remark
         lines.append(f"{_key(name)} = {{ node = {_text(f's={name}')} }}{remark}")
     for price in design.prices:
         lines.append(f"\n[prices.{_key(price.name)}]")

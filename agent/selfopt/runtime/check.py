@@ -12,6 +12,7 @@ from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.control.step import Controller
 from selfopt.control.tags import parse_tag
+from selfopt.control.supervision.review import KINDS
 from selfopt.host.fitness import console_faults, describe_faults, node_faults
 from selfopt.host.link import LinkError, NodeInfo
 from selfopt.host.setup import Setup
@@ -80,6 +81,9 @@ async def check(setup: Setup) -> CheckReport:
     report.faults += describe_faults(file, {k: why for k, why in bad.items() if k not in unfit})
     if decision.proposal.hold and not report.faults:
         report.faults.append(f"the agent would hold: {decision.proposal.hold}")
+    for finding in decision.review.findings:
+        if finding != decision.proposal.hold:
+            report.warnings.append(f"{finding}. {KINDS[finding.code].remedy}")
     for spare in spares:
         lines = describe_faults(file, node_faults(file, spare.nodes))
         report.faults += [f"on {spare.endpoint}: {line}" for line in lines]

@@ -17,7 +17,8 @@ DISAGREES, AGREES = 4.5, 3.0
 # What is left after a gross error is explained if it is below this share of that error.
 _LEFT_OVER = 0.15
 # The scaled variables' standard deviation before any reading, and the farthest that they may go.
-_PRIOR, _FARTHEST = 1.0, 2.5
+# So one sensor alone is not believed if it puts a disturbance twice as far out as its range goes.
+_PRIOR, _FARTHEST = 0.45, 2.5
 _STEP = 1e-4
 
 
