@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from selfopt.core.constraints import Constraint, Limits, Priority, Resting
 from selfopt.core.formula import Formula, Price, Terms
 from selfopt.core.provenance import Predicted, Provenance
+from selfopt.core.supervision import Supervision
 from selfopt.files.quantities import Interval, Number, Positive
 from selfopt.files.schema import Section, parse_json, validate
 from selfopt.files.text import read_text, write_atomically
@@ -108,6 +109,7 @@ class Fallback(Combination):
     held: list[Any] = Field(default_factory=list)
     prices: list[Any] = Field(default_factory=list)
     fallbacks: list[Any] = Field(default_factory=list, max_length=0)
+    supervision: Any = None
     provenance: dict[str, Any] = Field(default_factory=dict)
 
 
@@ -187,6 +189,7 @@ class Design(Combination):
     fallbacks: list[Fallback] = Field(default_factory=list)
     regions: list[Region] = Field(default_factory=list)
     switching: Switching | None = None
+    supervision: Supervision | None = None
     provenance: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")

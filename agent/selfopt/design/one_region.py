@@ -11,6 +11,7 @@ from selfopt.design.limit_prices import back_off_warnings, price_limits
 from selfopt.design.result import DesignResult, Ranked, Scored, ScoredFallback
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress
+from selfopt.design.structure.anchoring import anchored
 from selfopt.design.structure.comparison import other_methods, predicted_loss
 from selfopt.design.structure.constrained import (
     ConstrainedSelector,
@@ -103,6 +104,8 @@ def design_at(
     if reference.free and not reference.curvature_fault:
         others |= other_methods(reference, fitted, chosen.policy.names, warnings)
     spares = _fallbacks(selector, chosen.policy, solver.progress, warnings)
+    if not data:
+        spares = {x: anchored(c, chosen.policy, reference, model) for x, c in spares.items()}
     policies = [chosen.policy, *(choice.policy for choice in spares.values())]
     constraints: list[Constraint] = []
     if data:

@@ -1,6 +1,7 @@
 """From a study to a validated, tuned design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from selfopt.core.notices import Notice
 from selfopt.design.one_region import design_at
@@ -11,6 +12,7 @@ from selfopt.design.solve.solver import Progress, Resources, Solver
 from selfopt.design.structure.ownership import share_limits
 from selfopt.design.study.scenarios import with_scenarios
 from selfopt.design.study.schema import Scenario, Study
+from selfopt.design.supervision import supervise
 from selfopt.errors import BadInput
 
 
@@ -35,16 +37,21 @@ def design(
             "two or more. Export a longer record, or design from the ranges without it"
         )
     with Solver(study, resources, progress) as solver:
-        reference = Reference(solver)
-        if len(study.regions) > 1:
-            try:
-                return design_regions(reference)
-            except UnusableRegions as error:
-                text = f"The named regions are not used, since {error}. One H serves them all."
-                solver.warnings.append(Notice("regions_unused", text))
-                ownership = share_limits(reference, error.everywhere)
-        else:
-            ownership = share_limits(reference)
-        solver.warnings += ownership.warnings(reference)
-        needed = ownership.kept or len(ownership.held) < len(reference.held)
-        return design_at(reference, ownership=ownership if needed else None)
+        result = _design(Reference(solver))
+        return replace(result, supervision=supervise(result.design, solver))
+
+
+def _design(reference: Reference) -> DesignResult:
+    warnings = reference.solver.warnings
+    if len(reference.study.regions) > 1:
+        try:
+            return design_regions(reference)
+        except UnusableRegions as error:
+            text = f"The named regions are not used, since {error}. One H serves them all."
+            warnings.append(Notice("regions_unused", text))
+            ownership = share_limits(reference, error.everywhere)
+    else:
+        ownership = share_limits(reference)
+    warnings += ownership.warnings(reference)
+    needed = ownership.kept or len(ownership.held) < len(reference.held)
+    return design_at(reference, ownership=ownership if needed else None)

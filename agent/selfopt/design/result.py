@@ -9,6 +9,7 @@ from typing import Any
 from selfopt.core.constraints import Constraint
 from selfopt.core.design import Design, Fallback, HeldLimit, Region, SwitchedLimit, Switching
 from selfopt.core.provenance import warning_keys
+from selfopt.core.supervision import Supervision
 from selfopt.design.limit_prices import LimitPrice
 from selfopt.design.solve.problem import Limit
 from selfopt.design.structure.local_model import LocalModel
@@ -120,6 +121,7 @@ class DesignResult:
     model_calls: int
     # With regions, the scores and warnings are the whole design's and the rest is the first's.
     regions: Regions | None = None
+    supervision: Supervision | None = None
 
     @property
     def curve(self) -> dict[int, Choice]:
@@ -173,6 +175,7 @@ class DesignResult:
             bounds=dict(law.limits.bounds) if (law := self.scored.policy.law) else {},
             fallbacks=fallbacks,
             **(self.regions.as_keys() if self.regions else {}),
+            supervision=self.supervision,
             predicted=self._predicted(),
             provenance=self._provenance(),
         )

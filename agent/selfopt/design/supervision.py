@@ -1,6 +1,6 @@
 """What the agent's supervision needs, from the steady states that the design has solved anyway."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -136,18 +136,14 @@ def _fit(A: Array, y: Array) -> Array:
 
 
 def _optimum(design: Design, solved: Mapping[str, Array]) -> dict[str, tuple[float, float]]:
-    found: dict[str, list[Array]] = {name: [solved[name]] for name in design.all_inputs}
-    for own in filter(None, design.by_region):
-        y = np.array([solved[name] for name in own.measurements]).T
-        prices = np.array([solved[name] for name in own.formula.prices]).reshape(-1, len(y)).T
-        c = own.formula(y, prices)
-        for name, column in zip(own.inputs, c.T, strict=True):
-            found[name].append(solved[name] - column)
-    return {name: _ends(parts) for name, parts in found.items()}
-
-
-def _ends(parts: Sequence[Array]) -> tuple[float, float]:
-    return _rounded(np.min(parts)), _rounded(np.max(parts))
+    found = {name: solved[name] for name in design.all_inputs}
+    # With limits, the agent judges the optimum within them, which the solved inputs span.
+    if not (design.keeps_limits or design.regions):
+        y = np.array([solved[name] for name in design.measurements]).T
+        prices = np.array([solved[name] for name in design.formula.prices]).reshape(-1, len(y)).T
+        for name, c in zip(design.inputs, design.formula(y, prices).T, strict=True):
+            found[name] = np.append(solved[name], solved[name] - c)
+    return {name: (_rounded(z.min()), _rounded(z.max())) for name, z in found.items()}
 
 
 def _at_stake(design: Design, optimum: Mapping[str, tuple[float, float]]) -> float:

@@ -111,7 +111,6 @@ def build_controller(
         trial = build_trial(strategy, design, law.inputs)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from error
-    known = getattr(design, "supervision", None)
-    supervised = known or strategy.supervision
-    supervisor = Supervisor(strategy, design, known, law.needs) if supervised else None
+    supervised = design or strategy.supervision
+    supervisor = Supervisor(strategy, design, law.needs) if supervised else None
     return Controller(strategy, law, supervisor, prices, trial), warnings

@@ -58,14 +58,9 @@ class Watch(NamedTuple):
 class Supervisor:
     """Without a design that has `supervision`, it only looks for frozen readings."""
 
-    def __init__(
-        self,
-        settings: StepSettings,
-        design: Design | None,
-        known: Supervision | None,
-        needs: Sequence[str],
-    ) -> None:
+    def __init__(self, settings: StepSettings, design: Design | None, needs: Sequence[str]) -> None:
         self._settings, self._options = settings, settings.supervision or SupervisionSettings()
+        known = design.supervision if design else None
         guarded = [guard.measurement for guard in settings.guards.values()]
         spares = (
             [x for own in design.by_region if own for f in own.fallbacks for x in f.measurements]
