@@ -11,8 +11,8 @@ from selfopt.control.reading import NOT_A_FLAG, PINNED, Reading
 from selfopt.control.sample import Decision, Sample
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.control.step import Controller
-from selfopt.control.tags import parse_tag
 from selfopt.control.supervision.review import KINDS
+from selfopt.control.tags import parse_tag
 from selfopt.host.fitness import console_faults, describe_faults, node_faults
 from selfopt.host.link import LinkError, NodeInfo
 from selfopt.host.setup import Setup
