@@ -114,6 +114,21 @@ tests:
         exp_samples: [{labels: '{alertname="SelfoptWritesRefused",unit="a"}', value: 1}]
       - {expr: *firing, eval_time: 20m}
 
+  - name: a price that stays bad, one that stays out of range, and short lapses of each
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_price_good{unit="a",price="steam"}', values: 0x20}
+      - {series: 'selfopt_price_good{unit="b",price="steam"}', values: 1x10 0x3 1x10}
+      - {series: 'selfopt_price_clipped{unit="c",price="steam"}', values: 1x20}
+      - {series: 'selfopt_price_clipped{unit="b",price="steam"}', values: 0x10 1x10}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 10m}
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="SelfoptBadPrice",unit="a"}', value: 1}
+          - {labels: '{alertname="SelfoptPriceOutOfRange",unit="c"}', value: 1}
+
   - name: a full disk, and a moment's lock
     interval: 30s
     input_series:

@@ -79,6 +79,24 @@ groups:
             The status page says which check fails, and whether a fallback is in use. Have the
             instrument looked at. Without a fallback the agent holds, and then sheds.
 
+      - alert: SelfoptBadPrice
+        expr: avg_over_time(selfopt_price_good[15m]) < 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: the price {{ $labels.price }} is bad, so an old value is used"
+          action: >-
+            Mend the price's source. Until then, give it a value in the agent file and reload.
+
+      - alert: SelfoptPriceOutOfRange
+        expr: selfopt_price_clipped == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: the price {{ $labels.price }} is outside the design's range"
+          action: >-
+            Check its unit. If that is right, widen its range in the study and design again.
+
       - alert: SelfoptSensorDistrusted
         expr: selfopt_measurement_distrusted == 1
         labels: {severity: warning}

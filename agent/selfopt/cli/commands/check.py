@@ -57,6 +57,8 @@ def _print(report: "CheckReport") -> None:
         ),
         title=f"Tags on {report.endpoint}",
     )
+    if report.prices:
+        print("Prices used:", ", ".join(f"{n} = {value:.6g}" for n, value in report.prices.items()))
     if report.first_move:
         print_table(
             ["setpoint", "c", "in force", "first move", "heading for about"],

@@ -55,6 +55,9 @@ METRICS: dict[str, tuple[str, str]] = {
     "cv_error": ("cv", "The controlled variable c = H y - setpoint, which is held at zero."),
     "measurement": ("measurement", "Each good measurement, after its filter."),
     "measurement_good": ("measurement", "1 while the measurement passes all its checks."),
+    "price": ("price", "Each price as the design is given it."),
+    "price_good": ("price", "0 while the price is bad, so that its last good value is kept."),
+    "price_clipped": ("price", "1 while the price is outside the design's range."),
     "fallback_info": ("fallback", "The fallback in use. Absent on the main design."),
     "region_info": ("region", "The operating region in use, if the law has regions."),
     "pace_ratio": ("", "The economic loop's speed as a share of its tuning. Caution lowers it."),
@@ -168,6 +171,10 @@ def _of_the_plant(status: Status) -> Iterator[Values]:
     yield "measurement", decision.values
     quality = dict.fromkeys(decision.values, 1) | dict.fromkeys(decision.faults, 0)
     yield "measurement_good", quality
+    quotes = decision.prices.items()
+    yield "price", {name: quote.used for name, quote in quotes}
+    yield "price_good", {name: not quote.is_bad for name, quote in quotes}
+    yield "price_clipped", {name: quote.fault.code == "price_clipped" for name, quote in quotes}
 
     # Just after a reload, the decision may name a setpoint that the file has lost.
     loops = {name: loop for name, loop in decision.loops.items() if name in file.setpoints}
