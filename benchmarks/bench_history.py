@@ -1,26 +1,37 @@
-"""Reading a year of one-minute data for 50 tags, beside plain pandas.read_csv."""
+"""Reading a year of one-minute data for 50 tags, beside plain pandas.read_csv and calamine."""
 
+import io
 import json
 import subprocess
 import sys
 import tempfile
 import time
 import zipfile
+from datetime import datetime
 from pathlib import Path
 
 from benchmarks.measuring import verdict
 
 TAGS = [f"TI{100 + n}.PV" for n in range(50)]
 YEAR = 525_600
-TARGET_SECONDS, TARGET_MB = 30, 2000
+TARGET_SECONDS, TARGET_MB = 30, 1200
+TARGET_WORKBOOK_RATIO = 2
 
 # Each reading runs in a new process, whose peak memory is then its own.
 CHILD = """
 import json, re, resource, sys, time
-import pandas
+path, reader = sys.argv[1:]
+if reader in ("pandas", "told"):
+    import pandas
+else:
+    class NoPandas:  # as the product is installed; Arrow would load it if it could
+        def find_spec(name, *_):
+            if name == "pandas":
+                raise ImportError(name)
+    sys.meta_path.insert(0, NoPandas)
+from python_calamine import CalamineWorkbook
 from selfopt.errors import BadInput
 from selfopt.history import read_history
-path, reader = sys.argv[1:]
 def peak():
     if sys.platform == "linux":  # getrusage would carry over the parent's peak
         return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024e-6
@@ -29,6 +40,8 @@ start = time.process_time()
 try:
     if reader == "selfopt":
         shape = read_history(path).values.shape
+    elif reader == "calamine":
+        shape = len(CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python()) - 1
     elif reader == "pandas":
         shape = pandas.read_csv(path, index_col=0, parse_dates=True).shape
     else:
@@ -87,6 +100,53 @@ def compare(path: Path, rows: int, form: str) -> tuple[float, float]:
     return seconds, megabytes
 
 
+def write_workbook(path: Path, rows: int) -> None:
+    """openpyxl writes the frame. The sheet is written here, as it would take openpyxl minutes."""
+    import numpy as np
+    import openpyxl
+    from openpyxl.utils import get_column_letter
+
+    book = openpyxl.Workbook()
+    book.active.append(["time", *TAGS])
+    book.active.append([datetime(2023, 1, 1)])  # makes style 1 a date
+    book.save(frame := io.BytesIO())
+    pool = [
+        '<row r="#"><c r="A#" s="1"><v>@</v></c>'
+        + "".join(
+            f'<c r="{get_column_letter(n)}#"><v>{v:.4f}</v></c>' for n, v in enumerate(row, start=2)
+        )
+        + "</row>"
+        for row in np.random.default_rng(0).normal(100, 5, (9973, len(TAGS)))
+    ]
+    with (
+        zipfile.ZipFile(frame) as source,
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as target,
+    ):
+        for name in set(source.namelist()) - {sheet := "xl/worksheets/sheet1.xml"}:
+            target.writestr(name, source.read(name))
+        text = source.read(sheet).decode()
+        with target.open(sheet, "w") as file:
+            file.write(text[: text.index('<row r="2"')].encode())
+            for n in range(rows):
+                row = pool[n % len(pool)].replace("#", str(n + 2))
+                file.write(row.replace("@", repr(44927 + n / 1440)).encode())
+            file.write(text[text.index("</sheetData>") :].encode())
+
+
+def compare_workbook(path: Path, rows: int) -> None:
+    write_workbook(path, rows)
+    seconds, megabytes, shape = measure(path, "selfopt")
+    peer_seconds, peer_megabytes, peer_rows = measure(path, "calamine")
+    assert shape == [rows, len(TAGS)] and peer_rows == rows, (shape, peer_rows)
+    print(
+        f"xlsx   {rows:7,} minutes, {path.stat().st_size / 1e6:4.0f} MB: {seconds:5.1f} s and "
+        f"{megabytes:4.0f} MB; calamine {peer_seconds:4.1f} s and {peer_megabytes:4.0f} MB; time "
+        f"ratio {seconds / peer_seconds:.2f}, at most {TARGET_WORKBOOK_RATIO}: "
+        f"{verdict(seconds <= TARGET_WORKBOOK_RATIO * peer_seconds)}",
+        flush=True,
+    )
+
+
 def refusals(folder: Path) -> None:
     text, workbook = folder / "huge.csv", folder / "huge.xlsx"
     with text.open("w") as file:
@@ -118,6 +178,7 @@ def main() -> None:
         )
         compare(path, YEAR, "untidy")
         compare(path, YEAR, "long")
+        compare_workbook(path.with_suffix(".xlsx"), YEAR)
         refusals(Path(folder))
     print(f"({time.monotonic() - started:.0f} s in all)")
 

@@ -2,7 +2,6 @@
 
 import codecs
 import difflib
-import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,8 +9,9 @@ from pathlib import Path
 from selfopt_sim.errors import BadInput
 
 MAX_FILE_BYTES = 1_000_000
+_LONGEST_DAYS = 36_600
 _UNITS = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "d": 86400}
-_DURATION = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(ms|s|min|h|d)")
+_DURATION = re.compile(r"((?:\d++\.?\d*+|\.\d+)(?:[eE][-+]?\d+)?)\s*(ms|s|min|h|d)")
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,8 +24,9 @@ _MARKS = (
 def seconds_in(duration: object) -> float:
     if isinstance(duration, str) and (found := _DURATION.fullmatch(duration.strip())):
         seconds = float(found[1]) * _UNITS[found[2]]
-        if math.isfinite(seconds):
-            return seconds
+        if seconds > _LONGEST_DAYS * 86400:
+            raise BadInput(f"{duration!r} is over a hundred years; check the number and its unit")
+        return seconds
     raise BadInput(f'{duration!r} is not a duration; write text such as "200ms", "6min" or "2h"')
 
 

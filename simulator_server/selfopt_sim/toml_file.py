@@ -1,5 +1,6 @@
 """A user's TOML file, checked against a schema."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import TypeVar
@@ -10,12 +11,18 @@ from selfopt_sim.errors import BadInput
 from selfopt_sim.text import read_lines
 
 MAX_PROBLEMS_SHOWN = 10
+MAX_KEY_DOTS = 32
+_QUOTED = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
 Schema = TypeVar("Schema", bound=BaseModel)
 
 
 def load_toml(path: Path, schema: type[Schema]) -> Schema:
     """Validators find the file's folder in their context, under "folder"."""
     text = "\n".join(read_lines(path))
+    # tomllib needs memory in the square of a key's dotted parts. A key lies within one line.
+    for number, line in enumerate(text.split("\n"), start=1):
+        if any(piece.count(".") > MAX_KEY_DOTS for piece in _QUOTED.sub("", line).split(",")):
+            raise BadInput(f"{path}: line {number}: a key has over {MAX_KEY_DOTS} dotted parts.")
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -12,7 +12,7 @@ from selfopt.control.tags import Node, with_defaults
 from selfopt.errors import BadInput
 from selfopt.files.quantities import parse_duration
 from selfopt.files.schema import suggestion, validate
-from selfopt.history.options import ReadOptions
+from selfopt.history.options import ReadOptions, flag_of
 from selfopt.history.record import History
 from selfopt.host.plant_settings import PlantSettings
 from selfopt.host.tag_list import load_agent_tables
@@ -39,8 +39,10 @@ class _AgentTags(BaseModel):
 def fetch_history(
     path: Path, reading: ReadOptions, last: str | None, end: str | None, chosen: list[str]
 ) -> History:
-    if idle := sorted(reading.model_fields_set - {"start", "timezone", "tags"}):
-        raise BadInput(f"--{idle[0].replace('_', '-')} is for files, not servers. Leave it out.")
+    if idle := sorted(
+        reading.model_fields_set - {"start", "timezone", "tags", "interpolation", "max_gap"}
+    ):
+        raise BadInput(f"{flag_of(idle[0])} is for files, not servers. Leave it out.")
     agent = validate(load_agent_tables(path), _AgentTags, path)
     nodes = dict(map(_tag_and_node, chosen)) or {
         name: with_defaults(tag.working or tag.node, dict(tag))
@@ -51,8 +53,11 @@ def fetch_history(
             raise BadInput(f"--tag: {path} has no {tag!r}: {suggestion(tag, nodes)}")
     nodes = {tag: nodes[tag] for tag in reading.tags or nodes}
     span = _span(reading, last, end)
+    between = ReadOptions().model_copy(
+        update={"interpolation": reading.interpolation, "max_gap": reading.max_gap}
+    )
     with progress_bars() as progress:
-        return asyncio.run(read_server_history(agent.plant, nodes, *span, progress))
+        return asyncio.run(read_server_history(agent.plant, nodes, *span, progress, between))
 
 
 def _tag_and_node(text: str) -> tuple[str, str]:

@@ -100,7 +100,10 @@ def parse_tag(text: str) -> Tag:
     """The reverse of `Tag.text`. Raises ValueError."""
     keys: dict[str, object] = {}
     while match := _PREFIX.match(text):
-        keys[match[1]], end = json.JSONDecoder().raw_decode(text, match.end())
+        try:
+            keys[match[1]], end = json.JSONDecoder().raw_decode(text, match.end())
+        except RecursionError:
+            raise ValueError(f"{match[1]} is nested too deeply; write one plain list") from None
         text = text[end:].removeprefix(";")
     return Tag.model_validate(keys | {"node": text})
 

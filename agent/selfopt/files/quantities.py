@@ -8,7 +8,8 @@ from typing import Annotated
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 SECONDS_PER = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_AMOUNT = r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+LONGEST_DURATION = 1000 * 366 * 86400.0  # such as "99999d" may stand for "for ever"
+_AMOUNT = r"\s*+((?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?)\s*+"
 
 
 def parse_duration(text: object) -> float:
@@ -16,6 +17,8 @@ def parse_duration(text: object) -> float:
     match = re.fullmatch(_AMOUNT + r"(ms|s|min|h|d)\s*", text) if isinstance(text, str) else None
     if not match or not math.isfinite(seconds := float(match[1]) * SECONDS_PER[match[2]]):
         raise ValueError(f'{text!r} is not a duration; write text such as "200ms", "6min" or "2h"')
+    if seconds > LONGEST_DURATION:
+        raise ValueError(f"{text!r} is over a thousand years; check the number and its unit")
     return seconds
 
 

@@ -15,6 +15,12 @@ from selfopt.errors import BadInput
 from selfopt.files.text import read_text
 
 MAX_FAULTS_SHOWN = 20
+MAX_KEY_PARTS, MAX_NESTED_PARTS = 32, 200_000
+# Strings and comments. A closing quote is optional, so that no part is scanned twice.
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#.*"
+)
 # The keys by which each kind of TOML file is known.
 _KINDS = {
     "a study": {"model", "inputs"},
@@ -68,12 +74,27 @@ def load_toml(path: Path, schema: type[SectionT]) -> SectionT:
 
 
 def parse_toml(text: str, path: Path) -> dict[str, Any]:
+    _refuse_deep_keys(text, path)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise BadInput(
             f"{path}: not valid TOML: {error}{_unexpected_letter(text, error)}"
         ) from error
+
+
+def _refuse_deep_keys(text: str, path: Path) -> None:
+    """tomllib needs memory in the square of a key's dotted parts, and much for each of them."""
+    bare = _TOML_TEXT.sub(lambda match: "\n" * match[0].count("\n"), text)
+    nested = 0
+    for number, line in enumerate(bare.split("\n"), start=1):
+        dots = [piece.count(".") for piece in re.split(r"[=,\]]", line) if "." in piece]
+        nested += sum(count for count in dots if count > 1)
+        if max(dots, default=0) >= MAX_KEY_PARTS or nested > MAX_NESTED_PARTS:
+            raise BadInput(
+                f"{path}: line {number}: a key has over {MAX_KEY_PARTS} dotted parts, or the keys "
+                f"have over {MAX_NESTED_PARTS:,} in all. Put a name that has dots in quotes."
+            )
 
 
 def parse_json(text: str, path: Path) -> Any:

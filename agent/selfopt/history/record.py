@@ -62,6 +62,8 @@ class Table(Columns):
     """A table without times, in the file's order. `rows` holds the file's row numbers, from 1."""
 
     rows: Integers
+    # For each column that has words: every row's word as written, or "" for a number.
+    texts: dict[str, NDArray[np.object_]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

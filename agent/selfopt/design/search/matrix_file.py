@@ -1,5 +1,6 @@
 """Reading a local model's matrices from JSON, MATLAB or NumPy files."""
 
+import logging
 import re
 import warnings
 from collections.abc import Iterable
@@ -17,7 +18,21 @@ from selfopt.files.schema import parse_json, suggestion
 from selfopt.files.text import read_text
 
 MATRICES = ("Gy", "Gyd", "Juu", "Jud", "Wd", "Wn")
-KEYS = (*MATRICES, "names", "groups")
+# Other names that published files use. A matrix under its own name comes first.
+ALIASES = {
+    "Gy": ("G", "Gu", "Gyu", "G_y"),
+    "Gyd": ("Gd", "Gdy", "Gy_d", "G_d"),
+    "Juu": ("J_uu",),
+    "Jud": ("J_ud",),
+    "Wd": ("md", "W_d"),
+    "Wn": ("Wny", "Wne", "We", "me", "W_n"),
+}
+SPELLINGS = {
+    key: tuple(dict.fromkeys((key, *others, *map(str.lower, (key, *others)))))
+    for key, others in ALIASES.items()
+}
+VARIABLES = [name for names in SPELLINGS.values() for name in names]
+KEYS = (*VARIABLES, "names", "groups")
 MAX_JSON_BYTES = 64_000_000
 
 
@@ -69,18 +84,30 @@ def load_matrices(path: Path) -> MatrixFile:
         content = parse_json(read_text(path, MAX_JSON_BYTES), path)
     if not isinstance(content, dict):
         raise BadInput(f"{path}: expected an object with the keys {', '.join(MATRICES)}")
-    if missing := [key for key in MATRICES if key not in content]:
+    named = {key: _name_of(key, content, path) for key in MATRICES}
+    if missing := [key for key in MATRICES if not named[key]]:
+        others = "; ".join(f"{key} may be {', '.join(ALIASES[key])}" for key in missing)
         raise BadInput(
-            f"{path}: {', '.join(missing)}: missing; add {', '.join(MATRICES)}, spelt so"
+            f"{path}: {', '.join(missing)}: missing; add {', '.join(MATRICES)}, spelt so ({others})"
         )
+    if renamed := ", ".join(f"{name} as {key}" for key, name in named.items() if name != key):
+        logging.getLogger("selfopt").warning("%s: read %s", path, renamed)
     try:
-        G, F, w = search_matrices(*(content[key] for key in MATRICES))
+        G, F, w = search_matrices(*(content[name] for name in named.values()))
         scaled(G, F, w)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from error
     groups = content.get("groups")
     groups = groups if isinstance(groups, dict) else {}
     return MatrixFile(path, G, F, w, _names(content.get("names"), len(w)), groups)
+
+
+def _name_of(key: str, content: dict[str, Any], path: Path) -> str:
+    """The file's name for a matrix, or nothing if it has none."""
+    found = [name for name in SPELLINGS[key] if name in content]
+    if len(found) > 1 and found[0] != key:
+        raise BadInput(f"{path}: {' and '.join(found)} could each be {key}; rename one to {key}")
+    return found[0] if found else ""
 
 
 def _names(names: object, ny: int) -> list[str]:
@@ -105,7 +132,7 @@ def _read_binary(path: Path, suffix: str) -> dict[str, Any]:
 
             labels = loadmat(file, variable_names=["names", "groups"], simplify_cells=True)
             file.seek(0)
-            found = loadmat(file, variable_names=MATRICES)  # not simplified: that loses the shapes
+            found = loadmat(file, variable_names=VARIABLES)  # not simplified: that loses the shapes
             return {
                 **labels,
                 **{

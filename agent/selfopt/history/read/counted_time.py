@@ -3,6 +3,8 @@
 from datetime import timedelta
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from selfopt.history.options import ELAPSED_TIME_FORMATS, OptionNeeded, ReadOptions
 from selfopt.history.read.stamps import DAY, EPOCH, NO_OFFSET, Stamps
@@ -55,6 +57,7 @@ def counted_stamps(
     with np.errstate(over="ignore"):
         clock = numbers * _MICROSECONDS_PER[form.removeprefix("epoch-")]
     if form in ELAPSED_TIME_FORMATS:
+        notices.used.add("start")
         return after_start(clock, options)
     return _stamps(clock, 0 if options.timezone else None)
 
@@ -63,11 +66,12 @@ def _run_together(numbers: Floats) -> Floats | None:
     """Microseconds for numbers such as 20240313 or 20240313100500, if they all are."""
     for scale in (1e6, 1e2, 1.0):
         if ((numbers >= 1.99e13 / scale) & (numbers < 2.1e13 / scale) & (numbers % 1 == 0)).all():
-            import pandas as pd
-
-            digits = (numbers * scale).astype(np.int64).astype(str)
-            times = pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")
-            return None if times.hasnans else np.asarray(times.as_unit("us").asi8, dtype=float)
+            digits = pa.array((numbers * scale).astype(np.int64)).cast(pa.string())
+            times = pc.strptime(digits, "%Y%m%d%H%M%S", "us", error_is_null=True)
+            # Arrow carries 30 February over into March.
+            if times.null_count or (pc.day(times).to_numpy() != numbers * scale // 1e6 % 100).any():
+                return None
+            return np.asarray(times.cast(pa.int64()), dtype=float)
     return None
 
 

@@ -1,6 +1,5 @@
 """Reading a group of columns block by block, and parting it into a series per tag."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -9,24 +8,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from selfopt.errors import BadInput
-from selfopt.history.limits import check_size
 from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
+from selfopt.history.read.block import Block, Cells, as_text, filled, matches
 from selfopt.history.read.counted_time import after_start, counted_stamps
+from selfopt.history.read.growing import Growing
 from selfopt.history.read.header import Header
 from selfopt.history.read.layout import Group
 from selfopt.history.read.numerals import (
     NUMBER_PATTERN,
     NumberColumn,
-    apply_states,
+    clean_signal,
     is_number,
     reject,
+    reject_stand_ins,
 )
 from selfopt.history.read.quality import LabelColumn, QualityJudge
-from selfopt.history.read.sources.block import Block, Cells, as_text, filled, matches
+from selfopt.history.read.signals import Signals, alternates, by_tag, parted
 from selfopt.history.read.stamps import StampColumn, Stamps
 from selfopt.history.read.zones import to_instants
 from selfopt.history.record import MICROSECONDS, Floats, Integers, Mask, Notices
+
+Places = Integers | slice  # of one signal among the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +58,12 @@ class Gatherer:
         self._group, self._header, self._options, self._notices = group, header, options, notices
         names = header.names
         columns = group.values[:1] if group.tag is not None else group.values
-        if group.tag is None and options.tags:
+        if group.tag is None and options.tags and not group.keys:
             columns = [index for index in columns if names[index] in options.tags]
         self._values = {index: NumberColumn(names[index]) for index in columns}
         qualities = {index for column in columns for index in group.qualities.get(column, [])}
-        labelled = sorted(qualities | {i for i in (group.tag, group.unit) if i is not None})
+        roles = (group.tag, group.unit, *group.keys, *group.labels)
+        labelled = sorted(qualities | {index for index in roles if index is not None})
         self._labels = {index: LabelColumn(names[index]) for index in labelled}
         self.quality_columns = [self._labels[index] for index in sorted(qualities)]
         self.stamps = StampColumn(
@@ -67,7 +71,10 @@ class Gatherer:
         )
         self._counts = NumberColumn(names[group.time[0]] if group.time else "")
         self.number_columns = [*self._values.values(), self._counts]
-        self._rows: list[Integers] = []
+        self._rows = Growing(np.int32)
+        self.tag_names = (
+            [] if group.keys or group.tag is not None else [names[i] for i in group.values]
+        )
         self.left_out: list[tuple[int, str]] = []
 
     def add(self, block: Block) -> None:
@@ -76,7 +83,7 @@ class Gatherer:
             timed = self._add_times(block)
             self._judge_untimed(block, np.flatnonzero(~timed))
             block = block.keep(timed)
-        self._rows.append(block.rows.astype(np.int32))
+        self._rows.add(block.rows)
         for index, column in self._values.items():
             cells = block.column(index)
             for other in group.values[1:] if group.tag is not None else ():
@@ -119,8 +126,12 @@ class Gatherer:
             else:
                 remark = time.startswith("#") and not time.startswith(("##", "#N/A", "#VALUE"))
                 harmless = not has_numbers or remark or words.names_summary(time)
-            if not harmless and not self._options.skip_bad_times:
+            if not harmless and self._options.skip_bad_times:
+                self._notices.used.add("skip_bad_times")
+            elif not harmless:
+                pattern = self._options.time_format
                 fault = f"{time[:60]!r} is not a time" if time else "has values but no time"
+                fault += f" of the form {pattern!r}" if time and pattern else ""
                 raise OptionNeeded(
                     f"row {row}: {fault}. Correct it, give --time-format, or leave such rows out "
                     "with --skip-bad-times."
@@ -128,22 +139,76 @@ class Gatherer:
             self.left_out.append((row, next(filter(None, cells))))
 
     def series(self, days: dict[str, int], judge: QualityJudge) -> Iterator[Series]:
-        rows, self._rows = np.concatenate(self._rows), []
-        stamps = self._finish_times(rows, days)
-        if self._group.tag is not None:
-            yield from self._long_series(stamps, rows, judge)
+        group, rows = self._group, self._rows.take()
+        if group.tag is None and not group.keys:
+            stamps = self._finish_times(rows, days)
+            timeline = self._timeline(stamps, rows)
+            for index in self._values:
+                yield from self._column_series(index, {"": (slice(None), timeline)}, judge)
             return
-        timeline = Timeline(*to_instants(stamps, rows, self._options), rows)
-        for index, column in self._values.items():
-            values, codes = column.finish()
-            apply_states(column.name, values, codes, column.words, self._options, self._notices)
-            self._reject_bad(index, values, codes, judge)
-            unit = self._header.units[index] or words.unit_in(column.name)
-            yield Series(column.name, unit, timeline, values, codes, column.words)
+        signals: Signals = {"": np.arange(len(rows), dtype=np.int32)} if group.tag is None else {}
+        if group.tag is not None:
+            signals = by_tag(self._labels.pop(group.tag), rows, self._notices)
+        stamps = self._finish_times(rows, days)
+        timed, clock = {}, stamps.clock[:0]
+        for name, own in self._parted(signals, stamps.clock).items():
+            if not np.array_equal(own_clock := stamps.clock[own], clock):
+                clock = own_clock  # tags with the same times share one copy
+            timed[name] = own, self._timeline(Stamps(clock, stamps.offsets[own]), rows[own])
+        del stamps, rows
+        for index in self._values:
+            yield from self._column_series(index, timed, judge)
+
+    def _parted(self, signals: Signals, clock: Integers) -> Signals:
+        group, notices = self._group, self._notices
+        signals = parted(signals, [self._labels[index] for index in group.keys], notices)
+        for index in group.labels + ([] if group.unit is None else [group.unit]):
+            column = self._labels[index]
+            mixed = {tag: own for tag, own in signals.items() if alternates(column, own, clock)}
+            if index == group.unit:
+                rest = {tag: own for tag, own in signals.items() if tag not in mixed}
+                signals = rest | parted(mixed, [column], notices)
+            elif mixed and group.tag is not None:
+                notices.add(
+                    "mixed_signals",
+                    f"the rows of {next(iter(mixed))!r} keep changing their {column.name!r}. If "
+                    "that tells signals apart, give --tag-column "
+                    f"'{column.name},{self._header.names[group.tag]}'",
+                    *mixed,
+                )
+        return signals
+
+    def _timeline(self, stamps: Stamps, rows: Integers) -> Timeline:
+        options = self.stamps.with_zone(self._options)
+        return Timeline(*to_instants(stamps, rows, options), rows)
+
+    def _column_series(
+        self, index: int, signals: Mapping[str, tuple[Places, Timeline]], judge: QualityJudge
+    ) -> Iterator[Series]:
+        column, options, long = self._values[index], self._options, self._group.tag is not None
+        values, codes = column.finish()
+        cell_units, kept = column.units.codes(len(values)), {}
+        for name, (own, timeline) in signals.items():
+            tag = name if long else "/".join(filter(None, (name, column.name)))
+            self.tag_names.append(tag)
+            if options.tags and tag not in options.tags:
+                continue
+            part = values[own], codes[own], None if cell_units is None else cell_units[own]
+            unit = clean_signal(column, tag, part, options, self._notices)
+            values[own], codes[own] = part[:2]
+            stated = self._unit(tag, own) if long else self._header.units[index]
+            kept[tag] = own, timeline, unit or stated or words.unit_in(tag)
+        reject_stand_ins(column, values, codes, options, self._notices)
+        qualities = [self._labels[quality] for quality in self._group.qualities.get(index, [])]
+        for word, bad in judge.rejections(qualities, codes < 0):
+            reject(values, codes, bad, column.code(word))
+        for tag, (own, timeline, found) in kept.items():
+            yield Series(tag, found, timeline, values[own], codes[own], column.words)
 
     def _finish_times(self, rows: Integers, days: dict[str, int]) -> Stamps:
         group, options = self._group, self._options
         if not group.time:
+            self._notices.used.add("start")
             return after_start(np.arange(len(rows)) * (options.period or 0) * MICROSECONDS, options)
         if group.counted and len(rows):
             name, below = (
@@ -152,6 +217,8 @@ class Gatherer:
             unit = words.time_unit_in(below) or words.time_unit_in(name)
             return counted_stamps(self._counts.finish()[0], name, unit, options, self._notices)
         stamps = self.stamps.finish(days)
+        if not len(rows):
+            return stamps
         if self.stamps.first_undated_row is None:
             return stamps
         if len(self.stamps.dates) > 1 or (
@@ -166,56 +233,12 @@ class Gatherer:
         self._notices.add(
             "no_dates", "the times have no dates, and count from --start or else from 1970"
         )
+        self._notices.used.add("start")
         return after_start(stamps.clock, options)
 
-    def _reject_bad(self, index: int, values: Floats, codes: Integers, judge: QualityJudge) -> None:
-        column = self._values[index]
-        for number in self._options.missing:
-            reject(values, codes, values == number, column.code(f"{number:g}"))
-        qualities = [self._labels[quality] for quality in self._group.qualities.get(index, [])]
-        for word, bad in judge.rejections(qualities, codes < 0):
-            reject(values, codes, bad, column.code(word))
-
-    def _long_series(self, stamps: Stamps, rows: Integers, judge: QualityJudge) -> Iterator[Series]:
-        assert self._group.tag is not None
-        ((index, column),) = self._values.items()
-        values, codes = column.finish()
-        tags = self._labels[self._group.tag]
-        places = self._places_by_tag(tags)
-        for tag, own in places.items():
-            if not tag:
-                raise BadInput(f"row {rows[own[0]]}: {tags.name!r} is blank. Write the tag's name.")
-            part = values[own], codes[own]
-            apply_states(tag, *part, column.words, self._options, self._notices)
-            values[own], codes[own] = part
-        self._reject_bad(index, values, codes, judge)
-        clock = stamps.clock[:0]
-        for tag, own in places.items():
-            if not np.array_equal(own_clock := stamps.clock[own], clock):
-                clock = own_clock  # tags with the same times share one copy
-            own_stamps = Stamps(clock, stamps.offsets[own])
-            timeline = Timeline(*to_instants(own_stamps, rows[own], self._options), rows[own])
-            yield Series(tag, self._unit(tag, own), timeline, values[own], codes[own], column.words)
-
-    def _places_by_tag(self, tags: LabelColumn) -> Mapping[str, Integers]:
-        chosen = self._options.tags
-        check_size(1, len(tags.labels))
-        codes = tags.codes().astype(np.int16)  # NumPy sorts these by radix
-        order = np.argsort(codes, kind="stable").astype(np.int32)
-        parts = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-        named = zip(tags.labels, parts, strict=False)
-        alike = Counter(" ".join(tag.casefold().split()) for tag in tags.labels)
-        if twins := [tag for tag in tags.labels if alike[" ".join(tag.casefold().split())] > 1]:
-            self._notices.add(
-                "similar_tags",
-                f"tags that differ only in case or spacing are kept apart: {twins}",
-                *twins,
-            )
-        return {tag: places for tag, places in named if not chosen or tag in chosen}
-
-    def _unit(self, tag: str, own: Integers) -> str | None:
+    def _unit(self, tag: str, own: Places) -> str | None:
         if self._group.unit is None:
-            return words.unit_in(tag)
+            return None
         column = self._labels[self._group.unit]
         labels = list(column.labels)
         units = [labels[code] for code in np.unique(column.codes()[own]) if labels[code]]
@@ -226,8 +249,3 @@ class Gatherer:
                 tag,
             )
         return units[0] if units else None
-
-    def tag_names(self) -> list[str]:
-        if self._group.tag is not None:
-            return list(self._labels[self._group.tag].labels)
-        return [self._header.names[index] for index in self._group.values]

@@ -7,8 +7,8 @@ from selfopt.errors import BadInput
 from selfopt.history.export import unguarded
 from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
+from selfopt.history.read.block import STORED_NUMBER
 from selfopt.history.read.numerals import is_number
-from selfopt.history.read.sources.block import STORED_NUMBER
 from selfopt.history.read.stamps import is_stamp
 from selfopt.history.record import Notices
 

@@ -8,10 +8,11 @@ import numpy as np
 from selfopt.files.schema import suggestion
 from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
+from selfopt.history.read.cell_units import number_in
 from selfopt.history.read.counted_time import evident_format
 from selfopt.history.read.header import Header, mostly_stamps
 from selfopt.history.read.numerals import is_number
-from selfopt.history.read.quality import code_of, is_quality_word
+from selfopt.history.read.quality import code_of, holds_quality, is_good_word, is_quality_word
 from selfopt.history.read.stamps import stamp_parts
 from selfopt.history.record import Notices
 
@@ -26,28 +27,63 @@ class Group:
     qualities: dict[int, list[int]] = field(default_factory=dict)  # by value column
     tag: int | None = None  # in a long table, whose value columns are alternatives
     unit: int | None = None
+    keys: list[int] = field(default_factory=list)  # rows that differ in these are other signals
+    labels: list[int] = field(default_factory=list)  # other columns of text, which may be keys
+
+
+# The columns of InfluxDB's annotated CSV that are about the query, and not about a sample.
+_INFLUX = ("result", "table", "_start", "_stop")
 
 
 def find_groups(header: Header, options: ReadOptions, notices: Notices) -> list[Group]:
     names = header.names
     columns = [index for index in range(len(names)) if names[index] or header.cells(index)]
+    if influx := "_time" in names and "table" in names:
+        columns = [index for index in columns if names[index] not in _INFLUX]
+    stated = [_column(header, name, "--quality-column") for name in options.quality_columns]
+    stated += [index for index in columns if names[index] in options.quality_columns]
     groups = _time_groups(header, columns, options)
     timed = {index for group in groups for index in group.time}
     others = [index for index in columns if index not in timed]
     left_out = [i for i in others if mostly_stamps(header.cells(i)) or _is_row_counter(header, i)]
     others = [index for index in others if index not in left_out]
-    if len(groups) == 1 and _arrange_long(groups[0], header, others, options):
+    pivoted = influx and "_value" not in names
+    if (
+        len(groups) == 1
+        and not pivoted
+        and _arrange_long(groups[0], header, others, stated, options)
+    ):
         long = groups[0]
-        known = {long.tag, long.unit, *long.values, *long.qualities[long.values[0]]}
-        left_out += [index for index in others if index not in known]
+        known = {long.tag, long.unit, *long.keys, *long.values, *long.qualities[long.values[0]]}
+        rest = [index for index in others if index not in known]
+        texts = [index for index in rest if influx or _is_text(header, index)]
+        long.keys += [
+            i for i in texts if influx or words.names_source(names[i]) or words.names_tag(names[i])
+        ]
+        long.labels = [index for index in texts if index not in long.keys]
+        left_out += [index for index in rest if index not in long.keys]
+        unread = rest
     else:
+        if len(groups) == 1 and groups[0].time:
+            texts = [i for i in others if _holds_names(header, i) and _is_text(header, i)]
+            groups[0].keys = [i for i in texts if influx or words.names_source(names[i])]
+            others = [index for index in others if index not in groups[0].keys]
         for index in others:
             owner = next((g for g in reversed(groups) if g.time and g.time[0] < index), groups[0])
             owner.values.append(index)
         for group in groups:
-            _attach_qualities(group, header, options, notices)
+            _attach_qualities(group, header, stated, options, notices)
         left_out += [group.time[0] for group in groups if not group.values and group.time]
         groups = [group for group in groups if group.values]
+        unread = [index for group in groups for index in group.values]
+    for index in unread:
+        cells = header.cells(index)
+        coded = words.mentions_quality(names[index]) and not any(map(_is_fraction, cells))
+        if cells and (
+            coded or (all(map(is_quality_word, cells)) and any(map(is_good_word, cells)))
+        ):
+            text = f"{names[index]!r} looks like a quality column, but is not used as one"
+            notices.add("quality_unused", f"{text} (--quality-column)", names[index])
     if not groups:
         raise OptionNeeded(
             "has times but no column of values. Check the export, or give --separator."
@@ -170,13 +206,15 @@ def _join_date_and_clock(header: Header, columns: list[int]) -> list[Group]:
     return groups
 
 
-def _arrange_long(group: Group, header: Header, others: list[int], options: ReadOptions) -> bool:
+def _arrange_long(
+    group: Group, header: Header, others: list[int], stated: list[int], options: ReadOptions
+) -> bool:
     """Fills in `group` if the table has a row per tag and time."""
     names = header.names
-    qualities = [i for i in others if words.names_quality(names[i])]
+    qualities = [i for i in others if i in stated or words.names_quality(names[i])]
     group.unit = next((i for i in others if words.names_unit(names[i])), None)
     rest = [index for index in others if index not in qualities and index != group.unit]
-    numeric = [index for index in rest if any(map(is_number, header.cells(index)))]
+    numeric = [index for index in rest if not _is_text(header, index)]
     values = [index for index in rest if words.names_value(names[index])]
     tags = [index for index in rest if words.names_tag(names[index])]
     # A "Signal" with fractions in it is a measurement, not a list of ids.
@@ -184,12 +222,17 @@ def _arrange_long(group: Group, header: Header, others: list[int], options: Read
     if options.value_column is not None:
         values = [_column(header, options.value_column, "--value-column")]
     if options.tag_column is not None:
-        tags = [_column(header, options.tag_column, "--tag-column")]
+        listed = (
+            [options.tag_column] if options.tag_column in names else options.tag_column.split(",")
+        )
+        *keys, tag = (_column(header, name, "--tag-column") for name in listed)
+        tags, group.keys = [tag], keys[::-1]
     elif not tags and len(numeric) == 1 and group.time:
         times = [tuple(row[index] for index in group.time) for row in header.sample]
         if values or len(set(times)) < 0.75 * len(times):
             tags = [i for i in rest if i not in numeric and _holds_names(header, i)][:1]
-    tags.sort(key=lambda index: index in numeric)  # a name is better than an id
+    # A name is better than an id, and InfluxDB's field than its measurement.
+    tags.sort(key=lambda index: (index in numeric, names[index] != "_field"))
     if tags and not values and (tags[0] not in numeric or options.tag_column):
         candidates = [index for index in numeric if index not in tags]
         values = candidates if len(candidates) == 1 else []
@@ -204,6 +247,10 @@ def _arrange_long(group: Group, header: Header, others: list[int], options: Read
     return True
 
 
+def _is_text(header: Header, column: int) -> bool:
+    return not any(is_number(number_in(cell)) for cell in header.cells(column))
+
+
 def _is_fraction(cell: str) -> bool:
     return is_number(cell) and code_of(cell) is None
 
@@ -214,23 +261,34 @@ def _holds_names(header: Header, column: int) -> bool:
     return len(cells) == len(header.sample) and not states
 
 
-def _attach_qualities(group: Group, header: Header, options: ReadOptions, notices: Notices) -> None:
+def _attach_qualities(
+    group: Group, header: Header, stated: list[int], options: ReadOptions, notices: Notices
+) -> None:
     names = header.names
     owners: dict[int, list[int]] = {}
     bare = []
     for index in group.values:
-        if not re.search("(?i)q|status|integrity", names[index]):
+        name = re.sub(r"\.\d+$", "", names[index])  # pandas numbers repeats
+        if index not in stated and not (
+            re.search(f"q|{words.QUALITY_WORDS}", name.casefold().replace("_", ""))
+            and holds_quality(name, header.cells(index), options)
+        ):
             continue
-        if not _holds_quality(header.cells(index), options):
-            continue
-        if words.names_quality(re.sub(r"\.\d+$", "", names[index])):  # pandas numbers repeats
+        rivals = [i for i in group.values if i != index]
+        if words.names_quality(name):
             bare.append(index)
-        elif named := _tags_named_by(names[index], [i for i in group.values if i != index], names):
+        elif named := _tags_named_by(names[index], rivals, names):
             owners[index] = named
+        elif index in stated and (stems := [i for i in rivals if _is_stem(names[i], name)]):
+            owners[index] = [max(stems, key=lambda i: len(names[i]))]
+        elif index in stated:
+            bare.append(index)
     tags = [index for index in group.values if index not in owners and index not in bare]
     for index in bare:
         before = [tag for tag in tags if tag < index][-1:]
-        if len(bare) == 1 and len(tags) > 1 and before != tags[:1]:
+        # One column, or a few of different kinds, after all the tags.
+        last = len({names[i] for i in bare}) == len(bare) and tags and min(bare) > max(tags)
+        if (len(bare) == 1 or last) and len(tags) > 1 and before != tags[:1]:
             notices.add(
                 "row_quality", f"{names[index]!r} is taken as the quality of every tag in its row"
             )
@@ -243,16 +301,23 @@ def _attach_qualities(group: Group, header: Header, options: ReadOptions, notice
 
 def _tags_named_by(name: str, columns: list[int], names: list[str]) -> list[int]:
     """The columns that a header such as "TI101.Quality" is about."""
-    quality = rf"(?:{words.QUALITY_WORDS}|qual|q)"
-    match = re.fullmatch(rf"(?i)(.+?)[\W_]+{quality}[\])]?|{quality}[\W_]+(.+?)[\])]?", name[:300])
-    if not match:
+    stems = []
+    for parting in re.finditer(r"[\W_]+", name[:300]):
+        left, right = name[: parting.start()], name[parting.end() :].rstrip("])")
+        stems += [
+            stem for stem, rest in ((left, right), (right, left)) if stem and _says_quality(rest)
+        ]
+    if not stems:
         return []
-    forms = re.escape(match[1] or match[2]) + r"(?:[\W_]+(?i:value|pv|cv)[\])]?|\s*[\[(].*)?"
+    forms = (
+        f"(?:{'|'.join(map(re.escape, stems))})" + r"(?:[\W_]+(?i:value|pv|cv)[\])]?|\s*[\[(].*)?"
+    )
     return [index for index in columns if re.fullmatch(forms, names[index])]
 
 
-def _holds_quality(cells: list[str], options: ReadOptions) -> bool:
-    """A column called Quality may also be a purity, and one called Status a pump's state."""
-    if any(map(is_quality_word, cells)) or all(code_of(cell) is not None for cell in cells):
-        return True
-    return bool(options.good_quality) and not any(map(is_number, cells))
+def _says_quality(text: str) -> bool:
+    return text in ("q", "Q") or words.names_quality(text)
+
+
+def _is_stem(tag: str, name: str) -> bool:
+    return bool(tag) and name.startswith(tag) and not name[len(tag) :][:1].isalnum()

@@ -43,7 +43,7 @@ def merge(
         raise OptionNeeded("holds no rows of data. Check the export, or give --time-format.")
     offsets = _offsets(timelines, times)
     del timelines
-    tags = options.tags or tuple(by_tag)
+    tags = tuple(tag for tag in options.tags if tag in by_tag) or tuple(by_tag)
     # By column, so that each tag's samples lie together and its copy can be freed at once.
     values = np.empty((len(times), len(tags)), order="F")
     units, status_words, bad, repeats = {}, {}, {}, 0

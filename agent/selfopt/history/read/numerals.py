@@ -11,12 +11,16 @@ import pyarrow.compute as pc
 
 from selfopt.core.notices import Notice
 from selfopt.history.options import OptionNeeded, ReadOptions
-from selfopt.history.read.sources.block import Cells, as_mask, distinct, matches
+from selfopt.history.read.block import Cells, as_mask, distinct, matches
+from selfopt.history.read.cell_units import CellUnits
+from selfopt.history.read.growing import Growing
 from selfopt.history.read.vocabulary import STATES
 from selfopt.history.record import Floats, Integers, Mask, Notices
 
 BLANK = "(blank)"
 OTHER_TEXT = "(other text)"
+CONTRADICTION = "(number in another style)"
+OTHER_UNIT = "(other unit)"
 MAX_WORDS = 200  # per column; a column of comments has as many as it has rows
 
 _OTHER = {".": ",", ",": "."}
@@ -59,7 +63,11 @@ class NumberColumn:
         self.thousands: set[str] = set()
         self.has_bare_hundreds = False
         self.words: list[str] = []
-        self._values: list[Floats] = []
+        self.units = CellUnits()
+        # Cells such as 1,234,567, by the mark that groups their digits: places, a row and its text.
+        self.grouped: dict[str, tuple[list[Integers], int, str]] = {}
+        self.contradicted: set[str] = set()
+        self._values = Growing(np.float64)
         self._word_places: list[Integers] = []
         self._word_codes: list[Integers] = []
 
@@ -72,9 +80,9 @@ class NumberColumn:
             values[bad] = np.nan
             texts, places = distinct(cells.take(bad))
             codes = np.array([self.code(text or BLANK) for text in texts], dtype=np.int16)
-            self._word_places.append(bad + self.size)
+            self._word_places.append((bad + self.size).astype(np.int32))
             self._word_codes.append(codes[places])
-        self._values.append(values)
+        self._values.add(values)
         self.size += len(values)
 
     def code(self, word: str) -> int:
@@ -102,6 +110,7 @@ class NumberColumn:
         attempts = [(_PLAIN, marks[0]), *itertools.product((_PLAIN, _GROUPED), marks)]
         for attempt, (forms, mark) in enumerate(attempts):
             if attempt == 1:  # only what the likeliest form leaves over is worth the time
+                cells = self.units.strip(cells, left + self.size)
                 cells = pc.utf8_normalize(cells, "NFKC")  # full-width digits
                 for pattern, replacement in _RESPELLINGS:
                     cells = pc.replace_substring_regex(cells, pattern, replacement)
@@ -112,8 +121,7 @@ class NumberColumn:
             if forms is _PLAIN:
                 self._note_mark(mark, text, left[found], rows)
             else:
-                if as_mask(pc.match_substring_regex(text, "[.,]")).any():
-                    self.marks.add(mark)
+                self._note_groups(mark, text, left[found], rows)
                 text = pc.replace_substring_regex(text, f"[{_OTHER[mark]}{_SPACES}]", "")
             values[left[found]] = pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy()
             cells, left = cells.filter(pa.array(~found)), left[~found]
@@ -132,18 +140,30 @@ class NumberColumn:
         if doubtful.any():
             first = int(doubtful.argmax())
             self.example.setdefault(mark, (int(rows[places[first]]), text[first].as_py()))
-            self.doubts[mark].append(places[doubtful] + self.size)
+            self.doubts[mark].append((places[doubtful] + self.size).astype(np.int32))
+
+    def _note_groups(self, mark: str, text: Cells, places: Integers, rows: Integers) -> None:
+        has_mark = as_mask(pc.match_substring(text, mark))
+        if has_mark.any():
+            self.marks.add(mark)
+        if (only := as_mask(pc.match_substring(text, _OTHER[mark])) & ~has_mark).any():
+            first = int(only.argmax())
+            row, example = int(rows[places[first]]), text[first].as_py()
+            found = self.grouped.setdefault(_OTHER[mark], ([], row, example))[0]
+            found.append(places[only] + self.size)
 
     def finish(self) -> tuple[Floats, Integers]:
         """The values, and for each the place of its word in `words`, or −1 for a number."""
-        values = np.concatenate([np.empty(0), *self._values])
-        self._values = []
+        values = self._values.take()
         for mark in self.thousands:
             for places in self.doubts[mark]:
                 values[places] = np.round(values[places] * 1000)
         codes = np.full(len(values), -1, dtype=np.int16)
         for places, found in zip(self._word_places, self._word_codes, strict=True):
             codes[places] = found
+        for mark in self.contradicted:
+            for places in self.grouped[mark][0]:
+                values[places], codes[places] = np.nan, self.code(CONTRADICTION)
         return values, codes
 
 
@@ -151,6 +171,7 @@ def settle_marks(
     columns: Sequence[NumberColumn], stated: str | None, semicolons: bool, notices: Notices
 ) -> None:
     """Decide what 1,234 and 1.234 mean: by the option, else by their column, else by the file."""
+    _settle_groups(columns, stated, notices)
     in_file = {mark for column in columns for mark in column.marks}
     if stated and in_file == {_OTHER[stated]}:
         raise OptionNeeded(
@@ -180,6 +201,26 @@ def settle_marks(
         notices.extend(Notice("decimal_mark", text) for text in told.values())
 
 
+def _settle_groups(columns: Sequence[NumberColumn], stated: str | None, notices: Notices) -> None:
+    """2,505,125 shows that commas part thousands, unless the comma is the decimal mark there."""
+    in_file = {mark for column in columns for mark in column.marks}
+    for column in columns:
+        shown = set(column.marks) or (
+            {stated} if stated else in_file if len(in_file) == 1 else set()
+        )
+        for mark, (places, row, text) in column.grouped.items():
+            if mark not in shown:
+                column.marks.add(_OTHER[mark])
+                continue
+            column.contradicted.add(mark)
+            notices.add(
+                "contradiction",
+                f"row {row}, {column.name!r}: {text} does not fit the decimal mark {mark!r}. Such "
+                f"numbers count as missing: {sum(map(len, places))}",
+                column.name,
+            )
+
+
 def apply_states(
     name: str,
     values: Floats,
@@ -198,6 +239,8 @@ def apply_states(
             values[here], codes[here] = known[word], -1
             if word not in stated:
                 used.append(f"{words[code]} as {known[word]:g}")
+            else:
+                notices.used.add("states")
     if used:
         notices.add("states", f"{name!r} holds states: read {', '.join(used)} (--state)", name)
 
@@ -206,6 +249,35 @@ def reject(values: Floats, codes: Integers, bad: Mask, code: int) -> None:
     """Make good values missing, in place, under the word with this code."""
     bad = bad & (codes < 0)
     values[bad], codes[bad] = np.nan, code
+
+
+def reject_stand_ins(
+    column: NumberColumn, values: Floats, codes: Integers, options: ReadOptions, notices: Notices
+) -> None:
+    for number in options.missing:
+        if (found := values == number).any():
+            reject(values, codes, found, column.code(f"{number:g}"))
+            notices.used.add("missing")
+
+
+def clean_signal(
+    column: NumberColumn,
+    tag: str,
+    signal: tuple[Floats, Integers, Integers | None],
+    options: ReadOptions,
+    notices: Notices,
+) -> str:
+    """Reads one tag's states and units in place, and returns the unit that its cells give.
+
+    `signal` has its values, the codes of its words, and those of its units.
+    """
+    values, codes, units = signal
+    apply_states(tag, values, codes, column.words, options, notices)
+    if units is None:
+        return ""
+    unit, odd = column.units.settle(tag, values, units, notices)
+    reject(values, codes, odd, column.code(OTHER_UNIT))
+    return unit
 
 
 def count_words(codes: Integers, words: Sequence[str]) -> dict[str, int]:

@@ -1,37 +1,50 @@
 """The one reader of tabular files: CSV and other text, xlsx and Parquet."""
 
+import dataclasses
 import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
-from selfopt.history.options import OptionNeeded, ReadOptions
+from selfopt.history.limits import too_large
+from selfopt.history.options import OptionNeeded, ReadOptions, flag_of
 from selfopt.history.read import vocabulary as words
+from selfopt.history.read.block import Block, as_mask, as_text, filled, matches
 from selfopt.history.read.gathering import Gatherer
 from selfopt.history.read.header import Header, clean_label, find_header
 from selfopt.history.read.layout import find_groups, name_unnamed
 from selfopt.history.read.merging import merge
 from selfopt.history.read.numerals import (
     NumberColumn,
-    apply_states,
+    clean_signal,
     count_words,
-    reject,
+    reject_stand_ins,
     settle_marks,
 )
 from selfopt.history.read.quality import QualityJudge
-from selfopt.history.read.sources.block import Block, as_mask, as_text, filled, matches
 from selfopt.history.read.sources.opening import read_blocks
 from selfopt.history.read.stamps import settle_dates
 from selfopt.history.record import History, Notices, Table
 
 HEAD_ROWS = 600  # the layout is judged from these
+_MAY_BE_IDLE = (
+    *("encoding", "separator", "sheet", "start", "date_order", "repeated_hour", "duplicates"),
+    *("skip_bad_times", "good_quality", "missing", "states", "max_gap"),
+)
+_NOT_FOR_TABLES = (
+    *("time_column", "tag_column", "value_column", "period", "time_format", "timezone"),
+    *("quality_columns", "interpolation"),
+)
+Item = TypeVar("Item")
 
 
 def read_history(path: Path | str, options: ReadOptions | None = None) -> History:
@@ -50,7 +63,6 @@ def read_history(path: Path | str, options: ReadOptions | None = None) -> Histor
         for block in _data_blocks(blocks, header, timed, notices):
             for gatherer in gatherers:
                 gatherer.add(block)
-        _check_tags(options, [name for gatherer in gatherers for name in gatherer.tag_names()])
         _note_left_out(dict(row for each in gatherers for row in each.left_out), notices)
         settle_marks(
             [c for each in gatherers for c in each.number_columns],
@@ -63,14 +75,30 @@ def read_history(path: Path | str, options: ReadOptions | None = None) -> Histor
         judge = QualityJudge(
             [c for each in gatherers for c in each.quality_columns], options, notices
         )
-        every = itertools.chain.from_iterable(each.series(days, judge) for each in gatherers)
-        return merge(every, options, str(path), notices)
+        every = [series for each in gatherers for series in each.series(days, judge)]
+        _check_tags(options, [name for each in gatherers for name in each.tag_names])
+        history = merge(_drained(every), options, str(path), notices)
+        notices.used |= {"duplicates" for n in history.notices if n.code == "repeated_times"}
+        notices.used |= {"max_gap"} if history.storage else set()
+        notices.used |= {"repeated_hour"} if history.utc_offsets is not None else set()
+        idle = _idle_options(options, _MAY_BE_IDLE, notices)
+        return dataclasses.replace(history, notices=(*history.notices, *idle))
+
+
+def _idle_options(options: ReadOptions, keys: Iterable[str], notices: Notices) -> list[Notice]:
+    """An option that applies to nothing suggests that the file is not read as its user thinks."""
+    return [
+        Notice("idle_option", f"{flag_of(key)} applies to nothing in this file", key)
+        for key in keys
+        if getattr(options, key) and key not in notices.used
+    ]
 
 
 def read_table(path: Path | str, options: ReadOptions | None = None) -> Table:
     """Read a table without times, such as a filled-in plan of simulator runs.
 
-    Every row stays, in order, with NaN for blanks and words. Options about time have no effect.
+    Every row stays, in order, with NaN for blanks and words. Options about time or quality
+    have no effect, which a notice says.
     """
     options = options or ReadOptions()
     notices = Notices()
@@ -90,14 +118,17 @@ def read_table(path: Path | str, options: ReadOptions | None = None) -> Table:
                 column.add(block.column(index), block.rows)
         settle_marks(list(columns.values()), options.decimal, header.semicolons, notices)
         values = np.empty((sum(map(len, rows)), len(tags)), order="F")
-        status_words = {}
-        for place, column in enumerate(columns.values()):
+        status_words, units, texts = {}, {}, {}
+        for place, (index, column) in enumerate(columns.items()):
             own, codes = column.finish()
-            apply_states(column.name, own, codes, column.words, options, notices)
-            for number in options.missing:
-                reject(own, codes, own == number, column.code(f"{number:g}"))
+            if (codes >= 0).any():
+                texts[column.name] = np.array([*column.words, ""], dtype=object)[codes]
+            signal = own, codes, column.units.codes(len(own))
+            unit = clean_signal(column, column.name, signal, options, notices)
+            reject_stand_ins(column, own, codes, options, notices)
             values[:, place], status_words[column.name] = own, count_words(codes, column.words)
-        units = {names[i]: header.units[i] or words.unit_in(names[i]) for i in columns}
+            units[column.name] = unit or header.units[index] or words.unit_in(column.name)
+        notices += _idle_options(options, _MAY_BE_IDLE + _NOT_FOR_TABLES, notices)
         return Table(
             tags=tags,
             values=values,
@@ -106,6 +137,7 @@ def read_table(path: Path | str, options: ReadOptions | None = None) -> Table:
             notices=tuple(dict.fromkeys(notices)),
             source=str(path),
             rows=np.concatenate(rows),
+            texts=texts,
         )
 
 
@@ -115,6 +147,8 @@ def _naming(path: Path | str) -> Iterator[None]:
         yield
     except BadInput as error:
         raise type(error)(f"{path}: {error}") from error.__cause__
+    except MemoryError:
+        raise BadInput(f"{path}: {too_large('it does not fit in memory')}") from None
     except OSError as error:
         raise BadInput(f"{path}: cannot be read: {error.strerror}. Check the path.") from error
 
@@ -147,9 +181,10 @@ def _open_table(
     return header, itertools.chain(_drained(first), blocks)
 
 
-def _drained(blocks: list[Block]) -> Iterator[Block]:
-    while blocks:
-        yield blocks.pop(0)
+def _drained(items: list[Item]) -> Iterator[Item]:
+    """So that each can be freed once it is used."""
+    while items:
+        yield items.pop(0)
 
 
 def _data_blocks(

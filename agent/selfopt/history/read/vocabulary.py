@@ -18,7 +18,7 @@ WINCC_EVENTS = (*WINCC_STOPS, "$RT_ON$", "$RT_COUNT$")
 
 _TIME = re.compile(
     r"(?:local|utc|gmt|sample|event|source|server|start|elapsed|sim|plant|iptrend|epoch|unix|excel)?"
-    r"(?:time(?:stamp)?s?|datetime|date|datum|zeit(?:stempel|punkt)?|uhrzeit|datumzeit|tid|tijd"
+    r"(?:time(?:stamp)?s?|datetime|date|datum|zeit(?:stempel|punkt)?|uhrzeit|datumzeit|tid|tijd|timestring"
     r"|fecha|hora|fechahora|tiempo|heure|horodatage|temps|dato|tstamp|ts|epoch|elapsed|дата|время"
     r"|时间|日時|時刻)(?:utc|local|gmt|[mun]?s|sec(?:ond)?s?|min(?:ute)?s?|h|hr|hours?|d|days?)?"
 )
@@ -30,15 +30,27 @@ _TIME_UNITS = {
     "d": "d|days?",
 }
 _TAG = re.compile(
-    r"(?:pi|historian)?(?:tag|point|item|variable|signal|sensor|channel|node)s?(?:name|id|path)?s?"
-    r"|names?|path|messstelle|measurement|parameter"
+    r"(?:pi|historian)?(?:tag|point|item|var|variable|signal|sensor|channel|node)s?(?:name|id|path)?s?"
+    r"|names?|path|messstelle|measurement|parameter|field|valuename"
 )
 _VALUE = re.compile(
-    r"(?:float|int|double|num|numeric|iptrend|string|v)?values?|val|wert|valeur|valor"
+    r"(?:float|int|double|real|num|numeric|iptrend|string|var|v)?values?|val|wert|valeur|valor"
 )
 _UNIT = re.compile(r"(?:ip)?(?:eng|engineering)?units?(?:ofmeasure)?|uom|eu|einheit|unité|unidad")
 _DESCRIPTION = re.compile(r"(?:ip)?desc(?:ription|riptor)?s?|beschreibung|comments?|type|min|max")
-QUALITY_WORDS = "(?:opc|iptrend|data)?(?:quality(?:detail|code)?|q?status(?:code)?)|dataintegrity"
+_SOURCE = re.compile(
+    r"(?:site|plant|asset|device|host|location|area|equipment|machine|element|attribute|station"
+    r"|reactor|train|line|sensor|channel|tag|field|measurement)s?(?:name|id|path)?|unit(?:name|id)"
+)
+# Columns that say yes or no: those in which yes is good, and those in which it is bad.
+GOOD_FLAGS = "(?:is)?(?:good|valid)|validity|gültigkeit"
+BAD_FLAGS = "(?:is)?(?:bad|invalid|questionable|uncertain)"
+PERCENTAGES = "conf(?:idence)?|(?:percent|pct)good"  # PHD's and PI's: 100 is good
+QUALITY_WORDS = (
+    "(?:opc|ww|iptrend|ipinput|ipvalue|data|value)?"
+    "(?:quality(?:detail|code|flag|status)?|q?status(?:code)?|qlevel)|dataintegrity"
+    f"|{GOOD_FLAGS}|{BAD_FLAGS}|{PERCENTAGES}"
+)
 _SUMMARY = re.compile(
     r"(?:grand)?totals?|summe?|average|avg|mean|min(?:imum)?|max(?:imum)?|count|stdev"
 )
@@ -50,7 +62,7 @@ _UNIT_TEXT = re.compile(
 
 def plain(text: str) -> str:
     """A header without case, punctuation or a part in brackets."""
-    return re.sub(r"[\[(].*[\])]|[\W_]", "", text.casefold())
+    return re.sub(r"[\[(].*[\])]|[\W_]", "", text[:300].casefold())
 
 
 def names_time(text: str) -> bool:
@@ -79,6 +91,16 @@ def names_description(text: str) -> bool:
 
 def names_quality(text: str) -> bool:
     return bool(re.fullmatch(QUALITY_WORDS + "|qualität|qual", plain(text)))
+
+
+def mentions_quality(text: str) -> bool:
+    near = r"qual|confid|integr(?:ity|ität)|reliab|substitut|(?:^|valid|good|bad|q)(?:flags?|ity)$"
+    return names_quality(text) or bool(re.search(near, plain(text)))
+
+
+def names_source(text: str) -> bool:
+    """Whether a header says where a signal comes from, so that one name may mean several."""
+    return bool(_SOURCE.fullmatch(plain(text)))
 
 
 def names_summary(text: str) -> bool:

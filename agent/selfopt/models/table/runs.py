@@ -1,6 +1,5 @@
 """A filled-in table of simulator runs, checked against what the study needs."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,18 +10,12 @@ from selfopt.files.schema import suggestion
 from selfopt.history.naming import find_columns
 from selfopt.history.options import OptionNeeded
 from selfopt.history.read.reader import read_table
-from selfopt.history.read.vocabulary import plain
-from selfopt.history.record import Mask, Table
 from selfopt.models.source import ModelSpec
+from selfopt.models.table.status import marked_failed
 
-_STATUS_COLUMN = re.compile(r"(?:run|case|solver)?(?:status|state|converged|convergence)")
-_FAILURE = re.compile(
-    r"error|fail|diverg|infeasible|unconverged|unsolved|abort|crash|time ?out|invalid"
-    r"|\b(?:not?|non|bad|false)\b",
-    re.IGNORECASE,
-)
 # Simulators write numbers such as 1e35 for a result that they do not have.
 _NO_RESULT = 1e30
+_STATUS_OPTIONS = (("good_quality",), ("quality_columns",))
 
 
 @dataclass(frozen=True)
@@ -67,10 +60,18 @@ def read_runs(spec: ModelSpec) -> Runs:
             f"{table.source}: the column {columns[empty[0]]!r} holds no number. Fill in the "
             "results of the runs"
         )
-    good = placed & results.all(axis=1) & ~_marked_failed(table, spec, list(columns.values()))
+    # The reader has no use for the options on quality, which here are about the runs' status.
+    told: list[str] = [
+        notice
+        for notice in table.notices
+        if notice.about not in _STATUS_OPTIONS
+        and (notice.code != "states" or notice.about[0] in columns.values())
+    ]
+    good = np.asarray(placed & results.all(axis=1))
+    good &= ~marked_failed(table, spec.table.read, columns.values(), good, told)
     if not good.any():
-        raise BadInput(f"{table.source}: no run has all its values. Fill in the results")
-    notices = [f"{spec.reference}: {text}" for text in table.notices]
+        raise BadInput(f"{table.source}: no run has all its values. Check the results and status")
+    notices = [f"{spec.reference}: {text}" for text in told]
     if not placed.all():
         notices.append(
             f"{spec.reference}: {(~placed).sum()} rows lack an input or a disturbance and are "
@@ -91,18 +92,3 @@ def read_runs(spec: ModelSpec) -> Runs:
         fixed={name: value for name, value in fixed.items() if name not in variables},
         notices=notices,
     )
-
-
-def _marked_failed(table: Table, spec: ModelSpec, used: list[str]) -> Mask:
-    """A simulator that does not converge often still writes numbers, and says so beside them."""
-    failed = np.zeros(len(table.rows), dtype=bool)
-    for tag in table.tags:
-        if tag in used or not _STATUS_COLUMN.fullmatch(plain(tag)):
-            continue
-        if "converge" in plain(tag):
-            failed |= table.column(tag) == 0
-        if words := [word for word in table.status_words[tag] if _FAILURE.search(word)]:
-            marks = {"tags": (tag,), "states": dict.fromkeys(words, np.inf)}
-            marked = read_table(spec.path, spec.table.read.model_copy(update=marks))
-            failed |= np.isinf(marked.column(tag))
-    return failed

@@ -56,6 +56,7 @@ async def read_server_history(
     start: datetime,
     end: datetime,
     progress: Callable[[str, float, float], None] | None = None,
+    options: ReadOptions | None = None,
 ) -> History:
     """The stored samples from `start` to `end`, in UTC. `nodes` gives each tag's node id.
 
@@ -98,7 +99,8 @@ async def read_server_history(
         )
     notices = [text for series in every if (text := _shortfall(series, start, end))]
     # A server lists a corrected value after the one that it replaces.
-    return merge(every, ReadOptions(duplicates="last"), settings.endpoint, notices)
+    options = (options or ReadOptions()).model_copy(update={"duplicates": "last"})
+    return merge(every, options, settings.endpoint, notices)
 
 
 class _Samples:

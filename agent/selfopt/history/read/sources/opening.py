@@ -7,7 +7,7 @@ from pathlib import Path
 from selfopt.errors import BadInput
 from selfopt.history.limits import MAX_BYTES, check_size, too_large
 from selfopt.history.options import ReadOptions
-from selfopt.history.read.sources.block import Block
+from selfopt.history.read.block import Block
 from selfopt.history.read.sources.text import text_blocks
 from selfopt.history.record import Notices
 

@@ -15,9 +15,11 @@ import pyarrow.compute as pc
 from selfopt.errors import BadInput
 from selfopt.history.limits import MAX_LINE_CHARACTERS, check_size, too_large
 from selfopt.history.options import OptionNeeded, ReadOptions
+from selfopt.history.read.block import Block, Cells, from_rows
+from selfopt.history.read.cell_units import number_in
 from selfopt.history.read.numerals import is_number
-from selfopt.history.read.sources.block import Block, Cells, from_rows
 from selfopt.history.read.sources.decoding import find_encoding
+from selfopt.history.read.sources.labview import SIGNATURE, labview_blocks
 from selfopt.history.read.sources.whitespace import split_at_whitespace
 from selfopt.history.read.stamps import is_stamp
 from selfopt.history.record import Notices
@@ -31,8 +33,15 @@ def text_blocks(path: Path, options: ReadOptions, notices: Notices) -> Iterator[
     with path.open(encoding="latin-1") as file:
         if re.match(r"(?i)\W{0,6}<(\?xml|!doctype|html|table)", file.read(100)):
             raise BadInput("this is HTML or XML, not a table. Save it as CSV or xlsx.")
+    notices.used.add("encoding")
     encoding = find_encoding(path, options.encoding, notices)
     with path.open(encoding=encoding, errors="ignore") as file:
+        if file.read(len(SIGNATURE) + 1).lstrip("\ufeff").startswith(SIGNATURE):
+            file.seek(0)
+            yield from labview_blocks(file)
+            return
+        file.seek(0)
+        notices.used.add("separator")
         text = _checked(file.read(SAMPLE_CHARACTERS) + file.readline(MAX_LINE_CHARACTERS))
         separator = options.separator
         if declared := re.match(r'(?i)\ufeff?"?sep=(.)"?[,; \t]*(?=\n)', text):
@@ -61,6 +70,7 @@ def _find_separator(lines: list[str]) -> str:
     def merit(separator: str) -> float:
         rows = [_split_line(line, separator) for line in lines]
         cells = [cell.strip() for row in rows if len(row) > 1 for cell in row]
+        cells = cells if separator == WHITESPACE else list(map(number_in, cells))
         clean = sum(len(cell) + 1 for cell in cells if is_number(cell) or is_stamp(cell))
         # Spaces also occur inside cells, so they must win by a distance.
         return (clean + sum(len(row) > 1 for row in rows)) / (1.5 if separator == " " else 1)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from selfopt.history.read.sources.block import Cells, as_mask
+from selfopt.history.read.block import Cells, as_mask
 from selfopt.history.read.vocabulary import STATUS_WORDS
 
 _GLUE = "\ue000"  # stands for a space inside a cell while the line is split

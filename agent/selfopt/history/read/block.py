@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from selfopt.history.limits import check_size
 from selfopt.history.record import Integers, Mask
 
-Cells: TypeAlias = Any  # an Arrow array of trimmed text or, from Parquet, of doubles; no null text
+Cells: TypeAlias = Any  # an Arrow array of trimmed text (never null), or of stored doubles
 
 BLOCK_CELLS = 1_000_000
 # A workbook's own numbers end in this exponent, so that 1.234 cannot be taken for a thousand.
@@ -63,10 +63,14 @@ def distinct(cells: Cells) -> tuple[list[str], Integers]:
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
 
+def trimmed(text: Cells) -> Cells:
+    return pc.utf8_trim(text, " \t\r\n\x0b\x0c\xa0\u2009\u202f\u3000\u200b\ufeff\x1a")
+
+
 def from_rows(rows: Sequence[int] | Integers, cells: Any) -> Block:
     """A block from lists of text of any lengths. Blank rows are left out."""
     lists = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.list_(pa.string()))
-    text = pc.utf8_trim(lists.flatten(), " \t\r\n\x0b\x0c\xa0\u2009\u202f\u3000\u200b\ufeff\x1a")
+    text = trimmed(lists.flatten())
     lengths = pc.list_value_length(lists).to_numpy()
     starts = np.cumsum(lengths) - lengths
     used = np.flatnonzero(filled(text))
