@@ -97,6 +97,7 @@ def test_cases_combine_and_keep_what_sets_the_plant_up(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_listed_schedule_gives_the_same_run_in_simulate(tmp_path):
     name, run = "d:wander+y2:drift", write_line_run(tmp_path, noise=1)
     found = stress(run, name, flags=("--seeds", "4-5", "--workers", 2))["cases"][name]["runs"]

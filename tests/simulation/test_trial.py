@@ -7,8 +7,10 @@ from itertools import groupby, pairwise
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from selfopt.benefit.saving import at_equal_loads
+from selfopt.benefit.student import t_factor
 from selfopt.errors import BadInput
 from selfopt.host.setup import load_setup
 from selfopt.journal.reader import read_journal
@@ -65,6 +67,7 @@ def test_it_shows_a_loss_where_the_agent_believes_that_all_is_well(tmp_path):
     assert "LOSES" in selfopt("benefit", tmp_path / "run.db").stdout
 
 
+@pytest.mark.slow
 def test_a_load_is_allowed_for_and_without_it_the_trial_is_too_short(tmp_path):
     # The optimum stays at u = 1, and the load d adds 50 d to the cost.
     model = line_with("(u - 1) ** 2 + 50 * d", y1="3 * u + 1")
@@ -121,6 +124,22 @@ def test_the_way_to_the_baseline_obeys_rate_limits_and_guards(tmp_path):
     assert "off_baseline" in codes(selfopt_json("benefit", tmp_path / "run.db"))
 
 
+def test_the_blocks_are_long_enough_for_the_slowest_loop_and_for_the_plant(tmp_path):
+    def setup(trial="[trial]\nbaseline.u = 0", **design):
+        write_line_run(tmp_path, agent=trial, design=design)
+        return load_setup(tmp_path / "agent.toml")
+
+    # An hour to cross the limits, and 2.3 time constants of (1 + kc) ti / kc = 10 h.
+    slow_loop = {"kc": [0.25], "ti_seconds": [7200]}
+    found = setup(**slow_loop)
+    assert found.controller.trial.settling == pytest.approx(24 * 3600, abs=360)
+    assert found.controller.trial.length == 2 * found.controller.trial.settling
+    assert found.warnings == ()
+    fits = [{"gain": 1, "lag_seconds": 7200, "delay_seconds": 3600}]
+    assert setup(provenance={"tuning": {"fits": fits}}).controller.trial.settling == 21 * 3600
+    assert [warning.code for warning in setup(TRIAL, **slow_loop).warnings] == ["short_settling"]
+
+
 def test_an_advisory_agent_begins_no_trial(tmp_path):
     run, agent = write_line_run(tmp_path, D_IS_1, 2, TRIAL), tmp_path / "agent.toml"
     agent.write_text(agent.read_text().replace('"active"', '"advisory"'))
@@ -167,6 +186,12 @@ def test_time_with_no_agent_counts_against_the_service_factor(tmp_path):
     assert found["hours_by_mode"] == pytest.approx({"active": 4, "stopped": 12})
 
 
+@pytest.mark.parametrize("freedom", [1, 2, 3, 4, 7, 30, 999])
+def test_students_t_agrees_with_scipy(freedom):
+    found = [t_factor(confidence, freedom) for confidence in (0.9, 0.99)]
+    assert found == pytest.approx(stats.t.ppf([0.95, 0.995], freedom), rel=1e-8)
+
+
 def test_the_interval_is_that_of_least_squares_and_covers_nine_times_in_ten():
     draws, covered = np.random.default_rng(5), 0
     for _ in range(500):
@@ -193,7 +218,6 @@ def test_the_interval_is_that_of_least_squares_and_covers_nine_times_in_ten():
         ("pairs = 4", 'loads = ["feed"]', "no measurement 'feed'"),
         ("pairs = 4", "pairs = 999", "Raise journal.keep"),
         ('block = "2h"', 'block = "1h"', "give at least 2h"),
-        ('settling_time = "90min"', "", "trial.settling_time: is missing"),
     ],
 )
 def test_a_trial_that_could_not_work_is_refused(tmp_path, old, new, message):

@@ -13,28 +13,36 @@ from selfopt.control.trial import Block
 ENOUGH = 0.8
 
 
-@dataclass
 class Mean:
-    total: float = 0.0
-    seconds: float = 0.0
+    """Over the scored part of a block, whose early and late halves are kept apart."""
 
-    def add(self, value: float | None, seconds: float) -> None:
+    def __init__(self) -> None:
+        self._totals, self._seconds = [0.0, 0.0], [0.0, 0.0]
+
+    def add(self, value: float | None, seconds: float, late: bool) -> None:
         if value is not None:
-            self.total += value * seconds
-            self.seconds += seconds
+            self._totals[late] += value * seconds
+            self._seconds[late] += seconds
+
+    @property
+    def seconds(self) -> float:
+        return sum(self._seconds)
 
     @property
     def value(self) -> float:
-        return self.total / self.seconds
+        return sum(self._totals) / self.seconds
+
+    @property
+    def halves(self) -> tuple[float, float]:
+        """The late half's mean, and the early one's."""
+        return self._totals[1] / self._seconds[1], self._totals[0] / self._seconds[0]
 
 
 @dataclass
 class BlockMeans:
     block: Block
     active: float = 0.0  # s
-    # Over the scored part; and the cost over each half of that part.
     cost: Mean = field(default_factory=Mean)
-    halves: tuple[Mean, Mean] = field(default_factory=lambda: (Mean(), Mean()))
     loads: defaultdict[str, Mean] = field(default_factory=lambda: defaultdict(Mean))
     away: Mean = field(default_factory=Mean)
 
@@ -42,12 +50,10 @@ class BlockMeans:
         self.active += spell.seconds * (spell.cycle.mode == Mode.ACTIVE)
         into = (spell.cycle.time - now.begins - now.settling) / (now.length - now.settling)
         if -1e-9 <= into < 1 and spell.cycle.packed:
-            cost = spell.cycle.detail.get("cost")
-            self.cost.add(cost, spell.seconds)
-            self.halves[into >= 0.5].add(cost, spell.seconds)
-            self.away.add(now.away, spell.seconds)
+            self.cost.add(spell.cycle.detail.get("cost"), spell.seconds, into >= 0.5)
+            self.away.add(now.away, spell.seconds, into >= 0.5)
             for name, value in now.loads.items():
-                self.loads[name].add(value, spell.seconds)
+                self.loads[name].add(value, spell.seconds, into >= 0.5)
 
     @property
     def flaw(self) -> str:

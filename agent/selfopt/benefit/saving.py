@@ -6,12 +6,13 @@ Cycles are strongly correlated, so each pair gives just one number: its mean cos
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from selfopt.benefit.blocks import BlockMeans, Pair
+from selfopt.benefit.student import t_factor
 from selfopt.control.trial import FEWEST_PAIRS
 
 CONFIDENCE = 0.9
@@ -27,8 +28,13 @@ class Estimate(NamedTuple):
     degrees_of_freedom: int
 
     def interval(self, confidence: float = CONFIDENCE) -> tuple[float, float]:
-        t = float(stats.t.ppf((1 + confidence) / 2, self.degrees_of_freedom))
+        t = t_factor(confidence, self.degrees_of_freedom)
         return self.value - t * self.standard_error, self.value + t * self.standard_error
+
+    @property
+    def beyond_doubt(self) -> bool:
+        low, high = self.interval(_CONFIDENCE_OF_DOUBT)
+        return low > 0 or high < 0
 
 
 def at_equal_loads(
@@ -55,10 +61,14 @@ def at_equal_loads(
     return Estimate(float(value), math.sqrt(variance / weight), freedom)
 
 
+def _difference(first: float, second: float) -> float:
+    """The means of a constant differ by rounding, which must not be fitted."""
+    return 0.0 if math.isclose(first, second, rel_tol=1e-9) else first - second
+
+
 def load_differences(pair: Pair) -> list[float]:
-    means = [(mean.value, pair.on.loads[name].value) for name, mean in pair.off.loads.items()]
-    # The means of a constant load differ by rounding, which must not be fitted.
-    return [0.0 if math.isclose(off, on, rel_tol=1e-9) else off - on for off, on in means]
+    loads = pair.off.loads.items()
+    return [_difference(mean.value, pair.on.loads[name].value) for name, mean in loads]
 
 
 def measured_saving(pairs: Sequence[Pair]) -> Estimate | None:
@@ -68,34 +78,29 @@ def measured_saving(pairs: Sequence[Pair]) -> Estimate | None:
 
 def pairs_needed(saving: Estimate, pairs: int) -> int | None:
     """To tell a saving of this size from none, at this scatter. None if it is next to nothing."""
-    z = float(stats.norm.ppf((1 + CONFIDENCE) / 2) + stats.norm.ppf(_POWER))
+    z = NormalDist().inv_cdf((1 + CONFIDENCE) / 2) + NormalDist().inv_cdf(_POWER)
     if z * saving.standard_error >= 100 * abs(saving.value):
         return None
     return max(math.ceil(pairs * (z * saving.standard_error / saving.value) ** 2), pairs + 2)
 
 
 def unsettled(blocks: Sequence[BlockMeans], saving: Estimate) -> float | None:
-    """How much larger the saving is late in the blocks than early, if clearly enough to matter."""
-    growth = [
-        (means.halves[1].value - means.halves[0].value) * (-1 if means.block.on else 1)
-        for before, means in pairwise(blocks)
-        if before.block.on != means.block.on and not means.flaw
-    ]
-    if (found := at_equal_loads(growth, [[] for _ in growth])) is None:
-        return None
-    low, high = found.interval(_CONFIDENCE_OF_DOUBT)
-    # Both the on and the off blocks add to the saving's growth.
-    matters = 2 * abs(found.value) > max(saving.standard_error, 0.02 * abs(saving.value))
-    return 2 * found.value if low * high > 0 and matters else None
+    """How much the cost still moves within the scored parts after a switch, if clearly enough."""
+    switched = [b for a, b in pairwise(blocks) if a.block.on != b.block.on and not b.flaw]
+    for on in (True, False):
+        alike = [means for means in switched if means.block.on == on]
+        growth = [_difference(*means.cost.halves) for means in alike]
+        loads = [[_difference(*load.halves) for load in means.loads.values()] for means in alike]
+        found = at_equal_loads(growth, loads)
+        least = max(saving.standard_error / 2, 0.02 * abs(saving.value))
+        if found and found.beyond_doubt and abs(found.value) > least:
+            return found.value
+    return None
 
 
 def follows_the_switch(pairs: Sequence[Pair]) -> list[str]:
     """The loads that are higher whenever the optimiser is on, or lower. They are no true loads."""
-    found = []
-    for name, column in zip(
-        pairs[0].off.loads, zip(*map(load_differences, pairs), strict=True), strict=True
-    ):
-        if shift := at_equal_loads(column, [[] for _ in pairs]):
-            low, high = shift.interval(_CONFIDENCE_OF_DOUBT)
-            found += [name] * (low * high > 0)
-    return found
+    columns = zip(*map(load_differences, pairs), strict=True)
+    shifts = (at_equal_loads(column, [[] for _ in pairs]) for column in columns)
+    named = zip(pairs[0].off.loads, shifts, strict=True)
+    return [name for name, shift in named if shift and shift.beyond_doubt]

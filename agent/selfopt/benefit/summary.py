@@ -107,7 +107,7 @@ def _doubts(
     if estimate and (growth := saving.unsettled(list(trial.blocks.values()), estimate)):
         yield Notice(
             "unsettled",
-            f"the cost had not settled: the saving is {abs(growth):.3g} "
-            f"{'higher' if growth > 0 else 'lower'} late in the blocks than early, which the "
-            "interval does not allow for. Repeat the trial with a longer trial.settling_time.",
+            f"the cost had not settled: after a switch it still moves by {abs(growth):.3g} between "
+            "the halves of the scored part, and the interval does not allow for that. Repeat the "
+            "trial with a longer trial.settling_time.",
         )

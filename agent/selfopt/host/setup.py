@@ -16,7 +16,7 @@ from selfopt.host.laws import LAWS
 from selfopt.host.price_sources import check_prices
 from selfopt.host.stability import period_trouble
 from selfopt.host.tag_list import load_agent_tables
-from selfopt.host.trial import build_trial
+from selfopt.host.trial import build_trial, trial_warnings
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,7 @@ def build_controller(
         prices = design.prices if design else []
         warnings += check_prices(strategy, prices)
         trial = build_trial(strategy, design, law.inputs)
+        warnings += trial_warnings(trial, design)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from error
     supervised = design or strategy.supervision

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 
 from selfopt.control.trial import FEWEST_PAIRS, Trial, TrialSettings
 from selfopt.core.design import Design
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
 from selfopt.files.schema import suggestion
 from selfopt.host.agent_file import Strategy
 
-# A first-order response is within 1 % after this many time constants.
-SETTLED = 4.6
+# In time constants. The loss goes with the square of c, so 1 % of it is left after the first.
+LOOP_LAGS = 2.3
+# The second, of the fitted responses of c, stands in for a plant's unknown settling time.
+PLANT_LAGS = 10
 FEWEST_SCORED_CYCLES = 5
 
 
@@ -63,16 +66,30 @@ def _settling(strategy: Strategy, design: Design | None, inputs: Sequence[str]) 
     crossing = max((tag.limits[1] - tag.limits[0]) / tag.max_rate for tag in tags)
     if strategy.isope and strategy.isope.settling_time:
         return crossing + strategy.isope.settling_time
-    owns = [own for own in design.by_region if own] if design else []
-    fits = [fit for own in owns for fit in own.origin.tuning.fits or ()]
-    # Inventories move the cost long after c has settled, so the plant's own time comes first.
-    known = getattr(design, "supervision", None)
-    plant: float | None = known.settling_seconds if known else None
-    if not (plant or fits):
+    if design is None:
         raise BadInput(
-            "trial.settling_time: is missing, and the design does not say. Give the time that the "
-            'cost takes to settle after the setpoints have moved, such as "12h"'
+            "trial.settling_time: is missing. Give the time that the cost takes to settle after "
+            'the setpoints have moved, such as "12h"'
         )
-    plant = plant or max(fit.delay_seconds + 2 * SETTLED * fit.lag_seconds for fit in fits)
-    loop = max(ti / kc for own in owns for kc, ti in zip(own.kc, own.ti_seconds, strict=True))
-    return max(plant, crossing + SETTLED * loop)
+    # Inventories move the cost long after c has settled, so the plant's own time counts too.
+    plant = design.supervision.settling_seconds if design.supervision else None
+    if plant is None:
+        fits = [fit for own in design.by_region if own for fit in own.origin.tuning.fits or ()]
+        plant = max((fit.delay_seconds + PLANT_LAGS * fit.lag_seconds for fit in fits), default=0.0)
+    return max(plant, crossing + _time_to_arrive(design))
+
+
+def _time_to_arrive(design: Design) -> float:
+    owns = [own for own in design.by_region if own]
+    gains = [pair for own in owns for pair in zip(own.kc, own.ti_seconds, strict=True)]
+    return LOOP_LAGS * max(ti * (1 + kc) / kc for kc, ti in gains)
+
+
+def trial_warnings(trial: Trial | None, design: Design | None) -> tuple[Notice, ...]:
+    if trial is None or design is None or trial.settling >= (needed := _time_to_arrive(design)):
+        return ()
+    text = (
+        f"trial.settling_time: the slowest loop needs {format_duration(needed)} to reach the "
+        "optimum after an off block, so the trial will show too small a saving. Give at least that"
+    )
+    return (Notice("short_settling", text),)

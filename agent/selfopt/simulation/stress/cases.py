@@ -194,9 +194,8 @@ class Catalogue:
         """The sensor's stated error, σ, in its own unit."""
         name = tag_name(self._setup.file.measurements[sensor].node)
         design, size = self._setup.design, abs(float(self._dcs.read([name])[0][0]))
-        stated = getattr(design, "supervision", None)
-        if stated and (known := stated.measurements.get(sensor)):
-            return float(max(known.error, known.relative_error * size))
+        if design and design.supervision and (known := design.supervision.measurements.get(sensor)):
+            return max(known.error, known.relative_error * size)
         low, high = self._dcs.tags[name].range or (-(size or 1.0), size or 1.0)
         return USUAL_ERROR * (high - low)
 
