@@ -100,7 +100,8 @@ def after_cycle(
 ) -> dict[str, Shown]:
     """By node."""
     alarm = troubled or decision.mode is Mode.SHED or bool(decision.faults)
-    alarm = alarm or decision.review.alarm or any(loop.alarm for loop in decision.loops.values())
+    alarm = alarm or decision.review.alarm or decision.proposal.alarm
+    alarm = alarm or any(loop.alarm for loop in decision.loops.values())
     reason = Shown(REASON_NUMBERS.get(decision.reason.code, OTHER_REASON), decision.reason)
     shown = _headline(console, decision.mode, reason, decision.reason.code, alarm)
     shown[console.counter] = Shown(cycles % COUNTER_WRAPS_AT, str(cycles % COUNTER_WRAPS_AT))
@@ -148,6 +149,6 @@ def _loop_state(settings: StepSettings, decision: Decision, name: str) -> str:
         return "off"
     if loop.restraint:
         return "restrained"
-    if decision.mode is Mode.HOLDING:
+    if decision.mode is Mode.HOLDING or (decision.trial and not decision.trial.on):
         return "holding"
     return "at limit" if at_limit(settings.setpoints[name], loop) else "optimising"

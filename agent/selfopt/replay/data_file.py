@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from selfopt.control.reading import Reading
+from selfopt.control.tags import Tag, parse_tag
 from selfopt.core.notices import Notice, some
 from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
@@ -26,6 +28,16 @@ _MISSING = Reading(math.nan, "missing in the file")
 _FREE_LOOP = {"remote": 1.0, "windup_high": 0.0, "windup_low": 0.0}
 
 
+class _Column(NamedTuple):
+    name: str
+    # How to decode its values, if they are raw.
+    tag: Tag | None = None
+
+    def reading(self, value: float, time: float) -> Reading:
+        number = self.tag.number(value) if self.tag else value
+        return _MISSING if number is None else Reading(number, "", time)
+
+
 def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
     exported = _is_an_exported_journal(path)
     if exported and setup.file.cycle.clock and not options.model_fields_set:
@@ -33,9 +45,9 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
     history = read_history(path, options)
     replay = Replay(notices=list(history.notices))
     columns, constants = _match_columns(setup, history, replay)
+    tags = list(dict.fromkeys(column.name for column in columns.values()))
     if exported:
-        replay.notices = list(_about_used_columns(replay.notices, set(columns.values())))
-    tags = list(dict.fromkeys(columns.values()))
+        replay.notices = list(_about_used_columns(replay.notices, set(tags)))
     period = max(setup.file.cycle.period, _spacing(history, tags))
     check_gaps(history, period)
     if period > 1.001 * setup.file.cycle.period:
@@ -59,7 +71,7 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
     for tag in tags:
         if history.status_words.get(tag) and tag not in history.storage:
             even.column(tag)[_marked_bad(history, tag, even)] = math.nan
-    values = even.columns(list(columns.values()))
+    values = even.columns([column.name for column in columns.values()])
     if compressed := [tag for tag in tags if tag in history.storage]:
         text = (
             f"compression hides the noise and small changes of {some(compressed, 6)}, so the "
@@ -70,8 +82,8 @@ def replay_data_file(setup: Setup, path: Path, options: ReadOptions) -> Replay:
     def rows() -> Iterator[tuple[float, dict[str, Reading]]]:
         for time, row in zip(even.seconds.tolist(), values, strict=True):
             yield time, constants | {
-                node: _MISSING if math.isnan(value) else Reading(value, "", time)
-                for node, value in zip(columns, row.tolist(), strict=True)
+                node: _MISSING if math.isnan(value) else column.reading(value, time)
+                for (node, column), value in zip(columns.items(), row.tolist(), strict=True)
             }  # fmt: skip
 
     if any(notice.code == "no_setpoint" for notice in replay.notices):
@@ -126,14 +138,24 @@ def _is_an_exported_journal(path: Path) -> bool:
 
 def _match_columns(
     setup: Setup, history: History, replay: Replay
-) -> tuple[dict[str, str], dict[str, Reading]]:
+) -> tuple[dict[str, _Column], dict[str, Reading]]:
     """The column for each node; and a constant reading for each node that has none."""
 
-    def column(node: str | None, name: str | None = None) -> str | None:
-        spellings = (name, node, node and node.rpartition(";")[2].partition("=")[2])
-        return next((text for text in spellings if text and text in history.tags), None)
+    def column(node: str | None, name: str | None = None) -> _Column | None:
+        if found := next((text for text in (name, node) if text and text in history.tags), None):
+            return _Column(found)
+        if node is None:
+            return None
+        # Under its identifier, a column holds what the node does: a whole word, or a raw count.
+        tag = parse_tag(node)
+        found = tag.node.rpartition(";")[2].partition("=")[2]
+        found += ("" if tag.index is None else f"[{tag.index}]") + (
+            f".{tag.field}" if tag.field else ""
+        )
+        is_text = tag.one_of and all(isinstance(code, str) for code in tag.one_of)
+        return _Column(found, tag) if found in history.tags and not is_text else None
 
-    columns: dict[str, str] = {}
+    columns: dict[str, _Column] = {}
     constants: dict[str, Reading] = {}
     absent = []
     for name, measurement in setup.file.measurements.items():
@@ -142,6 +164,9 @@ def _match_columns(
         else:
             constants[measurement.node] = _MISSING
             absent.append(name)
+        for flag in filter(None, (measurement.quality, measurement.in_service)):
+            if found := column(flag):
+                columns[flag] = found
     if lacking := [name for name in setup.needed_measurements if name in absent]:
         raise BadInput(
             f"{history.source}: has no column for {', '.join(lacking)}, by name or by node "
