@@ -47,7 +47,7 @@ class LaggedPlant:
 class ClosedLoop:
     """Runs each job at once and hands its answer back, as JSON, in the next cycle."""
 
-    def __init__(self, plant, settings, loops, *, period=1.0, rates=None, model=None):
+    def __init__(self, plant, settings, loops, *, period=1.0, rates=None, model=None, guards=None):
         self.plant, self.period, self.limits = plant, period, dict(loops)
         self.rates = rates or {name: (high - low) / period for name, (low, high) in loops.items()}
         self.law = Isope(
@@ -57,6 +57,7 @@ class ClosedLoop:
             max_rates=self.rates,
             measurements=list(plant.values()),
             model=model,
+            guards=guards,
         )
         self.memory = self.law.start(())
         self.time, self.solved, self.acted = 0.0, None, False
@@ -78,7 +79,7 @@ class ClosedLoop:
     def converged(self):
         return bool(self.proposals and self.proposals[-1].figures["converged"][""])
 
-    def cycle(self, *, acting=True, room=None, spoil=None, answer=True):
+    def cycle(self, *, acting=True, room=None, spoil=None, answer=True, goal=None):
         values = dict(self.plant.values())
         values = spoil(values) if spoil else values
         now = Situation(
@@ -92,10 +93,11 @@ class ClosedLoop:
             acting=acting,
             continuous=acting == self.acted,
             solved=self.solved,
+            goal=goal or {},
         )
         self.memory, proposal = self.law.propose(self.memory, now)
         self.solved = run_job(proposal.job) if proposal.job and answer else None
-        self.past.append(Past(self.time, values, now.setpoints, acting))
+        self.past.append(Past(self.time, values, now.setpoints, acting, now.solved))
         self.proposals.append(proposal)
         if acting:
             for name, target in proposal.targets.items():

@@ -31,6 +31,8 @@ class Past(NamedTuple):
     values: Mapping[str, float]
     setpoints: Mapping[str, float]
     acting: bool
+    # The answer of a job, if one came in this cycle.
+    solved: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,6 +109,8 @@ class Proposal:
 
     # Where the setpoints should be after this cycle. A loop left out stays where it is.
     targets: Mapping[str, float] = field(default_factory=dict)
+    # Those that keep the plant safe, and are sought even while the law holds.
+    urgent: Mapping[str, float] = field(default_factory=dict)
     # Why the law cannot work, such as a missing measurement. The agent holds, and sheds in time.
     hold: Notice | None = None
     # Why the setpoints move as they do, in a few words, for the journal and the status page.
@@ -119,7 +123,7 @@ class Proposal:
     fallback: str = ""
     region: str = ""
     # Figures to watch, as figure → loop (or "") → value. ISOPE gives "cost", "gradient",
-    # "gradient_error", "excitation" and "converged".
+    # "gradient_error", "excitation", "converged", "upset" and "search_cost".
     figures: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     constraints: tuple[ConstraintState, ...] = ()
     events: tuple[Event, ...] = ()

@@ -202,7 +202,8 @@ class Controller:
             advice = self._moves(memories, found, proposal.targets, max_move, sample, least=True)
         elif moving:
             spare = {name: u for name, u in goal.items() if name not in self.law.inputs}
-            targets = {**spare, **proposal.targets} if retreating and goal is self._retreat else {}
+            leading = retreating and goal is self._retreat
+            targets = {**spare, **proposal.targets} if leading else {**proposal.urgent}
             urgent = {name: x for name, x in found.items() if x.back_off or name in targets}
             advice = self._moves(memories, urgent, targets, max_move, sample, least=False)
         elif not advisory:
@@ -336,7 +337,7 @@ class Controller:
     ) -> tuple[Any, Proposal, bool]:
         """The law's new memory, its proposal, and whether it ran."""
         if sample.time == state.time:  # plant time stands still: nothing new can be learnt
-            return state.law, replace(state.proposal, targets={}, events=(), job=None), False
+            return state.law, replace(state.proposal, targets={}, urgent={}, events=(), job=None), False
         setpoints = {
             name: loop.setpoint for name, loop in found.items() if loop.setpoint is not None
         }

@@ -36,7 +36,8 @@ def recall_past(journal: JournalReader, controller: Controller, before: int) -> 
         setpoints = cycle.detail.get("setpoints", {})
         values |= cycle.detail.get("prices", {})
         if all(name in setpoints for name in controller.law.inputs):
-            past.append(Past(cycle.time, values, setpoints, cycle.mode == Mode.ACTIVE))
+            acting, solved = cycle.mode == Mode.ACTIVE, cycle.detail.get("solved")
+            past.append(Past(cycle.time, values, setpoints, acting, solved))
     return past
 
 

@@ -16,7 +16,8 @@ HOLD = 0.75
 WINDOW, WINDOW_PER_SETPOINT = 80, 10
 # Of a range. The surface estimator starts with a part of its excitation, and adapts it.
 EXCITATION, LEAST_EXCITATION, LARGEST_EXCITATION = 0.04, 0.02, 0.06
-STEP, STEP_IN_A_WINDOW, STEP_WHEN_STEADY = 0.03, 0.02, 0.15
+# A window's gradient is half a window old and has no curvature, so its steps must be short.
+STEP, STEP_IN_A_WINDOW, STEP_WHEN_STEADY = 0.03, 0.006, 0.15
 _DURATIONS = ("sample", "window", "update", "hold", "time_constant", "low_pass", "settle")
 
 

@@ -1,8 +1,7 @@
 """The iteration of the "surface" estimator, which sets its own excitation and knows when to stop.
 
-searching ──nothing left to gain──▶ measuring the cost ──▶ at rest
-    ▲  └──────────────▶ upset ◀───────────┴──────────────────┘
-    └────calm again──────┘
+It searches until nothing is left to gain, measures the cost, and rests. An upset interrupts any of
+these. When that is over it searches again, unless it was at rest and the plant is as it was.
 """
 
 import math
@@ -17,11 +16,13 @@ from selfopt.control.laws.isope.identify import plain_level
 from selfopt.control.laws.isope.objective import Array
 from selfopt.control.laws.isope.outlook import Outlook, quadratic
 from selfopt.control.laws.isope.search import Learnt, Rest, Search
+from selfopt.control.laws.isope.steady import STILL
 from selfopt.control.laws.isope.surface import FELT, Regressors, exponents, lagged, terms
 from selfopt.control.laws.isope.update import (
     DEFAULT_DRIFT,
     DRIFT_ERRORS,
     PLAIN_PROGRESS,
+    SOLVER_PRECISION,
     UNCHANGED,
     Update,
 )
@@ -31,7 +32,7 @@ from selfopt.control.laws.isope.window import Series, enough
 TOLERANCE = 1e-3
 # In settling times: the span over which restlessness is judged, the calm that ends an upset, the
 # longest upset, the wait without excitation before a rest, and the longest search without a gain.
-LATELY, CALM, LONGEST_UPSET, QUIET, FRUITLESS = 8, 4, 80, 3, 18
+LATELY, CALM, LONGEST_UPSET, QUIET, FRUITLESS = 8, 4, 80, 3, 14
 # In settling times: the least and the most for which the settled cost is measured.
 MEASURE, LONGEST_MEASURE = 6, 24
 # Wandering by so many times the noise, plus this share of what the moves explain, is an upset.
@@ -42,6 +43,12 @@ UPSET_MARGIN = 2.0
 TRIVIAL = 0.01
 # Of the largest excitation: the least, and its growth in one update.
 LEAST_SWING, GROWTH = 0.2, 1.07
+USUAL_GROWTH = 1.2
+# Of a range: a fence that has moved by less is no reason to search again.
+FENCE_PLAY = 0.025
+# A standing search is tested in every update, so its noise counts for more, against false alarms.
+VIOLATION = 1.5
+# Of a range, for the model's curvature.
 MODEL_STEP = 0.02
 
 
@@ -72,6 +79,8 @@ class Explore(Update):
         unexplained = np.column_stack([fit.unexplained for fit in fits])
         explained = S - unexplained
         usual = self._usual(unexplained)
+        if search.learnt:  # or a restless plant would soon pass for a noisy one
+            usual = np.minimum(usual, USUAL_GROWTH * np.array(search.learnt.usual) + 1e-3 * S.std(axis=0))
         if search.learnt and (cause := self._upset(search, unexplained, explained, usual)):
             return self._stand(self._begin_upset(search, cause), search.learnt, series, S)
         theta = prior + np.array([fit.theta for fit in fits])
@@ -81,11 +90,14 @@ class Explore(Update):
         radius = objective.step * np.array(search.trust.share) / objective.settings.relaxation
         moved = np.ptp(regressors.away, axis=0) > UNCHANGED
         c, multipliers = outlook.solve(*self._box(v, radius * moved))
+        c = np.where(np.abs(c - v) < SOLVER_PRECISION * objective.step, v, c)
         centre = v + objective.settings.relaxation * (c - v)
+        for end in (self.low, self.high):
+            centre = np.where(np.abs(centre - end) < STILL, end, centre)
         cost = float(outlook.at(centre)[0])
         first_cost = self._first_cost(search, S)
         # With nothing gained, it is what the noise would hide in a long run.
-        hidden = usual[0] / math.sqrt(2 * FRUITLESS) + 1e-5 * np.abs(outlook.curvature[0]).max()
+        hidden = usual[0] / LONGEST_MEASURE + 1e-5 * np.abs(outlook.curvature[0]).max()
         learnt = Learnt.of(
             at=v,
             slopes=outlook.slopes,
@@ -107,14 +119,18 @@ class Explore(Update):
         )
         change, error = outlook.change(np.array(search.anchor), centre)
         progress = (
-            abs(change) - 2 * error > PLAIN_PROGRESS * self._tolerance(search) or search.violated
+            -change - 2 * error > PLAIN_PROGRESS * self._tolerance(search) or search.violated
         )
         search = search.but(anchor=centre, calm=0) if progress else search.but(calm=search.calm + 1)
         swing = self._swing(search, outlook, multipliers, moved)
         gaining = abs(outlook.change(v, centre)[0]) * self._updates(QUIET) > self._tolerance(search)
-        busy = swing.any() or (gaining and search.calm < self._updates(2 * FRUITLESS))
+        busy = swing.any() or (gaining and search.calm < self._updates(FRUITLESS + CALM))
         search = search.but(swing=swing, quiet=0 if busy else search.quiet + 1)
-        if min(search.quiet, search.calm) >= self._updates(QUIET):
+        # A fence that the search's own moves brought in needs time to move out again.
+        room = np.array([self.low, self.high])
+        fenced_in = np.any((room != self.limits) & (np.abs(room - centre) < FENCE_PLAY) & self._free)
+        wait = self._updates(LATELY if fenced_in else QUIET)
+        if search.quiet >= self._updates(QUIET) and search.calm >= wait:
             return self._rest_here(search, cost, 0.0).but(pivot=centre)
         return self._fit_excitation(search, outlook)
 
@@ -168,6 +184,7 @@ class Explore(Update):
         usual = np.array(learnt.usual)
         # Until the excitation has died away, what is left of it would pass for restlessness.
         since = self._samples_since(search.rest.time) - 2 * settle if search.rest else len(S)
+        since = min(since, len(S))
         seen = at_v[-max(since, settle) :]
         if search.rest and since >= 3 * settle:
             usual = np.maximum(usual, self._usual(seen[:-settle]))
@@ -175,7 +192,7 @@ class Explore(Update):
         restless = UPSET_MARGIN * self._rises(seen) * (search.upset is not None)
         if search.rest or search.upset is not None:
             level = np.where(restless > 0, lately.mean(axis=0), latest)
-            variance = usual**2
+            variance = (VIOLATION * usual) ** 2
         else:
             level, variance = lately.mean(axis=0), lately.var(axis=0)
         outlook = self._about(v, theta, level, variance, restless)
@@ -183,6 +200,8 @@ class Explore(Update):
         if rest := search.rest:
             if since >= 2 * settle and (cause := self._upset(search, seen, 0 * seen, usual)):
                 search = self._begin_upset(search, cause)
+            elif search.violated:
+                search = self._begin_upset(search, f"{search.violated[0]} is outside its limit")
             else:
                 search = self._keep_still(search, rest, outlook, seen[:, 0], since)
         if search.rest:
@@ -204,6 +223,8 @@ class Explore(Update):
                 again = rest.but(time=self.time)
                 return search.but(upset=None, broken=None, rest=again, ledger=None, cost=rest.cost)
             reason = "the plant is calm" if lasted < LONGEST_UPSET else "the plant stays restless"
+            if stirred.any():
+                search = search.but(learnt=learnt.but(usual=np.maximum(usual, self._usual(at_v))))
             return self._fit_excitation(self._wake(search, reason), outlook)
         return search
 
@@ -226,16 +247,8 @@ class Explore(Update):
     ) -> Search:
         """Measure the settled cost, and then watch it."""
         settle, tolerance = self.timing.settle, self._tolerance(search)
-        drift, v = self._drift(search), np.array(rest.centre)
-        # A fence that has moved a little is no reason to search again.
-        inside = np.clip(v, self.low, self.high)
-        opened = np.array([self.low, self.high]) != np.array(rest.room or self.limits)
-        wider = np.where(opened, [self.low, self.high], inside)
-        gains = outlook.slopes[0] + np.array(search.sigma) @ outlook.slopes[1:]
-        sure = np.abs(gains) > np.array(search.errors[0])
-        at_fence = np.abs(np.array(rest.room or self.limits) - v) < UNCHANGED
-        stake = np.max(gains * sure * at_fence * (v - wider), axis=0).sum()
-        if max(stake, abs(gains @ (inside - v))) > drift:
+        drift = self._drift(search)
+        if self._fence_stake(search, rest, outlook) > drift:
             return self._wake(search, "a guard's margin has changed")
         if reason := self._disturbed(search, rest):
             return self._wake(search, reason)
@@ -248,9 +261,20 @@ class Explore(Update):
                 return self._wake(search, text)
             return search
         cost, error = float(costs.mean()), self._error(costs, len(costs) / settle)
-        if error > 3 * tolerance and since < LONGEST_MEASURE * settle:
+        if error > 3 * tolerance and since < min(LONGEST_MEASURE * settle, self.timing.window // 2):
             return search.but(cost=cost)
         return self._announce(search, rest, cost, error**2)
+
+    def _fence_stake(self, search: Search, rest: Rest, outlook: Outlook) -> float:
+        """What is lost to fences that have moved in, or could be gained from those that moved out."""
+        v, room = np.array(rest.centre), np.array([self.low, self.high])
+        slopes = outlook.slopes[0] + np.array(search.sigma) @ outlook.slopes[1:]
+        pressed = np.abs(np.array(rest.room or self.limits) - v) < FENCE_PLAY
+        sure = np.abs(slopes) > np.array(search.errors[0])
+        # A fence that v was not at has nothing to give.
+        ends = np.where(pressed & sure & self._free, room, np.clip(v, *room))
+        move = np.where(slopes > 0, ends[0], ends[1]) - v
+        return float(np.abs(slopes * move) @ (np.abs(move) > FENCE_PLAY))
 
     def _begin_upset(self, search: Search, cause: str) -> Search:
         self.events.append(Event("isope", f"an upset: {cause}; backing away until it is over"))

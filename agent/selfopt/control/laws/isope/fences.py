@@ -16,6 +16,8 @@ from selfopt.control.settings import GuardSettings
 NOISE, LEVEL, GROWS, FADES = 0.08, 1.0, 0.1, 4.0
 # Root-mean-square swings that are kept between the measurement and the threshold.
 SWINGS = 2.5
+# So many more must be clear before a fence moves out, so that it can stand still.
+PLAY = 1.0
 # Settling times in which a fence moves out by a whole range.
 OPENING = 20.0
 
@@ -34,9 +36,12 @@ class Watch(NamedTuple):
         """From 1, to move a fence in at the rate limit, to −1, to let it out."""
         if self.excess > 0:
             return 1.0
-        swing = math.sqrt(self.mean_square) + 1e-300
-        reach = self.excess / swing + SWINGS
-        return min(reach, 1.0) if reach > 0 else max(min(reach + 0.5, 0.0), -1.0)
+        swing = math.sqrt(self.mean_square) + 1e-100
+        if (reach := self.excess / swing + SWINGS) > 0:
+            return min(reach, 1.0) ** 2
+        # Only a lasting gap lets it out: the one that it has just made does not.
+        clear = -max(self.excess, self.level) / swing - SWINGS - PLAY
+        return -min(max(clear / PLAY, 0.0), 1.0)
 
 
 class Fenced(NamedTuple):

@@ -1,4 +1,4 @@
-"""ISOPE as a control law: what happens in every cycle. The iteration itself is in update.py."""
+"""ISOPE as a control law: what happens in every cycle. The iteration itself is a `Job`."""
 
 import hashlib
 import math
@@ -16,6 +16,7 @@ from selfopt.control.laws.isope.explore import Explore
 from selfopt.control.laws.isope.fences import Fenced, Fences
 from selfopt.control.laws.isope.goal import towards_goal
 from selfopt.control.laws.isope.objective import Array, state_objective
+from selfopt.control.laws.isope.progress import figures, phase
 from selfopt.control.laws.isope.search import Search
 from selfopt.control.laws.isope.settings import IsopeSettings
 from selfopt.control.laws.isope.steady import STILL, SteadyState, steady_state
@@ -102,10 +103,10 @@ class Isope:
         return (self._timing.capacity + 1) * self._timing.sample
 
     def start(self, past: Iterable[Past]) -> Memory:
-        memory, answer, before = Memory(), None, None
+        memory, before = Memory(), None
+        answer: Mapping[str, Any] = {}
         for cycle in past:
-            solved = getattr(cycle, "solved", None)
-            answer = solved if solved and "search" in solved else answer
+            answer = cycle.solved if cycle.solved and "search" in cycle.solved else answer
             elapsed, before = 0.0 if before is None else cycle.time - before, cycle.time
             memory = memory._replace(
                 fenced=self._fences.watch(memory.fenced, cycle.values, elapsed)
@@ -113,12 +114,12 @@ class Isope:
             if all(name in cycle.setpoints for name in self.inputs):
                 x = self._scaled(cycle.setpoints)
                 memory = self._record(memory, cycle.time, x, cycle.values, cycle.acting)
-        search = _read(answer, []) if answer else None
+        search = _read(answer, [])
         # The other estimators find all that they need to go on with a search in the window.
         if search and search.signature == self._signature and (search.rest or self._explores):
             floors, ceilings = search.fences
             fenced = memory.fenced._replace(floors=floors, ceilings=ceilings)
-            return memory._replace(search=search, fenced=fenced, acted=True)
+            return memory._replace(search=search, fenced=fenced, asked=answer["asked"])
         return memory
 
     def resting(self, memory: Memory) -> dict[str, float]:
@@ -147,14 +148,22 @@ class Isope:
         search = memory.search
         assert search
         still, lacking = missing or memory.failure, f"no good value of {', '.join(missing)}"
+        strength = 0.0 if still or now.goal else self._strength(search, now.time)
+        # Even while it cannot search, it keeps clear of the guards.
+        fenced = memory.fenced
+        urgent = {n: _clip(now.setpoints[n], *fenced.narrow(n, now.room[n])) for n in fenced.names}
+        if now.goal:
+            goal = towards_goal(self._objective, search, now)
+            targets = urgent | {n: _clip(u, *fenced.narrow(n, now.room[n])) for n, u in goal.items()}
+        else:
+            targets = urgent if still else self._targets(search, fenced, now)
         return memory._replace(acted=now.acting), Proposal(
-            targets=self._targets(memory, now, bool(still)),
+            targets=targets,
+            urgent=urgent,
             hold=no_value(missing).reworded(lacking) if missing else None,
-            cause=memory.failure or self._phase(search, memory.fenced),
+            cause=memory.failure or phase(search, memory.fenced),
             alarm=bool(memory.failure),
-            figures=self._figures(
-                search, 0.0 if still or now.goal else self._strength(search, now.time)
-            ),
+            figures=figures(self._objective, search, strength),
             events=tuple(events),
             job=job,
         )
@@ -167,7 +176,7 @@ class Isope:
             fresh = all(sample.y is None for sample in memory.window.samples)
             approaching = fresh and self._settings.start == "model"
             search = Search.starting_at(self._objective, x, approaching, self._timing.first_swing)
-            return Memory(memory.window, memory.points, search, fenced=memory.fenced)
+            return Memory(memory.window, memory.points, search, fenced=Fenced(memory.fenced.watches))
         if memory.acted and now.acting and now.continuous:
             return memory
         memory = memory._replace(waiting=False, steady_at=None)
@@ -198,9 +207,8 @@ class Isope:
             return memory
         fenced = self._fences.watch(memory.fenced, now.values, now.elapsed)
         fenced = self._fences.move(fenced, now.values, now.setpoints, now.elapsed)
-        for name in (
-            name for name in fenced.names if now.acting and name not in memory.fenced.names
-        ):
+        fresh = [name for name in fenced.names if name not in memory.fenced.names]
+        for name in fresh if now.acting else ():
             text = f"holding {name} back, to keep clear of guard {', '.join(fenced.near)}"
             events.append(Event("isope", text))
         return memory._replace(fenced=fenced, fired=memory.fired or fenced.fired)
@@ -296,17 +304,10 @@ class Isope:
             signature=self._signature,
             fences=(fenced.floors, fenced.ceilings),
         )
-        return memory._replace(asked=now.time, waiting=True, fired=()), partial(
-            update.answer, search
-        )
+        job = partial(update.answer, search)
+        return memory._replace(asked=now.time, waiting=True, fired=()), job
 
-    def _targets(self, memory: Memory, now: Situation, still: bool) -> dict[str, float]:
-        search, fenced = memory.search, memory.fenced
-        assert search
-        if still or now.goal:
-            wished = {name: now.setpoints[name] for name in fenced.names}
-            wished |= towards_goal(self._objective, search, now) if now.goal else {}
-            return {n: _clip(u, *fenced.narrow(n, now.room[n])) for n, u in wished.items()}
+    def _targets(self, search: Search, fenced: Fenced, now: Situation) -> dict[str, float]:
         steady = self._settings.waits_for_steady_state
         wanted = search.visits[0] if search.visits else search.centre
         strength = 0.0 if steady else self._strength(search, now.time)
@@ -335,38 +336,6 @@ class Isope:
             return 0.0
         fade = self._timing.settle * self._timing.sample
         return min(max(1 - (time - search.rest.time) / fade, 0.0), 1.0)
-
-    def _figures(self, search: Search, strength: float) -> dict[str, dict[str, float]]:
-        figures = {
-            "excitation": {"": strength * search.excitation * max(search.swing, default=1.0)},
-            "converged": {"": float(self._converged(search))},
-            "upset": {"": float(search.upset is not None)},
-        }
-        if search.search_cost is not None:
-            figures["search_cost"] = {"": search.search_cost}
-        if search.cost is not None:
-            figures["cost"] = {"": search.cost}
-        if search.gradient:
-            for key, row in (("gradient", search.gradient), ("gradient_error", search.errors[0])):
-                pairs = zip(self._ranges, row, strict=True)
-                figures[key] = {name: slope / span for (name, _, span), slope in pairs}
-        return figures
-
-    def _converged(self, search: Search) -> bool:
-        return bool(search.rest and (search.rest.measured or not self._explores))
-
-    def _phase(self, search: Search, fenced: Fenced) -> str:
-        if fenced.near:
-            return f"keeping clear of guard {fenced.near[0]}"
-        if search.violated and search.gradient:
-            return f"returning {search.violated[0]} to its limit"
-        if search.upset is not None:
-            return "waiting for an upset to pass"
-        if search.rest:
-            return "converged" if self._converged(search) else "measuring the settled cost"
-        if search.approaching:
-            return "moving to the model's optimum"
-        return "stepping down the gradient" if search.informed else "learning the gradient"
 
     def _astray(self, search: Search, x: Vector) -> Array:
         """How far the setpoints are from anywhere that a step and the excitation could put them."""

@@ -17,6 +17,8 @@ MIN_AVERAGE = 4
 LEAD_IN = 3
 # The surface is first fitted after a hold for each setpoint, and so many more.
 SPARE_HOLDS = 4
+# In settling times.
+SHORTEST_WINDOW = 16
 FIRST_SWING = 0.5
 
 _DYNAMIC_KEYS = {"update", "hold", "seed", "low_pass"}
@@ -176,6 +178,9 @@ def _surface_timing(objective: Objective, timing: Timing, adaptive: bool) -> Tim
     settle = max(round(_required(settings, "settling_time") / timing.sample), MIN_AVERAGE)
     # If the rate limits are slower than the plant, they set the pace.
     settle = max(settle, round(timing.hold / timing.sample))
+    if timing.window < SHORTEST_WINDOW * settle:
+        shortest = format_duration(SHORTEST_WINDOW * settle * timing.sample)
+        raise BadInput(f"isope.window: too short for the surface; give at least {shortest}")
     least = _samples(settings, (len(objective.inputs) + SPARE_HOLDS) * timing.hold)
     return replace(
         timing,
