@@ -122,7 +122,9 @@ def test_it_gains_nearly_all_without_running_past_the_optimum(plant):
 def test_the_stated_costs_are_the_true_ones():
     loop = reactor(7002).converge(60 * 40)
     settled, figures = loop.plant.steady_cost(loop.resting), loop.proposals[-1].figures
-    stated, doubt = map(float, re.search(r"cost of (\S+) ± ([\d.]+)", loop.events[-1].text).groups())
+    stated, doubt = map(
+        float, re.search(r"cost of (\S+) ± ([\d.]+)", loop.events[-1].text).groups()
+    )
     assert abs(stated - settled) < 1.5 * doubt < 1
     assert figures["cost"][""] == pytest.approx(stated, abs=0.01)
     burnt = sum(cycle.values["J"] - settled for cycle in loop.past) / 60

@@ -337,7 +337,11 @@ class Controller:
     ) -> tuple[Any, Proposal, bool]:
         """The law's new memory, its proposal, and whether it ran."""
         if sample.time == state.time:  # plant time stands still: nothing new can be learnt
-            return state.law, replace(state.proposal, targets={}, urgent={}, events=(), job=None), False
+            return (
+                state.law,
+                replace(state.proposal, targets={}, urgent={}, events=(), job=None),
+                False,
+            )
         setpoints = {
             name: loop.setpoint for name, loop in found.items() if loop.setpoint is not None
         }

@@ -80,7 +80,9 @@ class Explore(Update):
         explained = S - unexplained
         usual = self._usual(unexplained)
         if search.learnt:  # or a restless plant would soon pass for a noisy one
-            usual = np.minimum(usual, USUAL_GROWTH * np.array(search.learnt.usual) + 1e-3 * S.std(axis=0))
+            usual = np.minimum(
+                usual, USUAL_GROWTH * np.array(search.learnt.usual) + 1e-3 * S.std(axis=0)
+            )
         if search.learnt and (cause := self._upset(search, unexplained, explained, usual)):
             return self._stand(self._begin_upset(search, cause), search.learnt, series, S)
         theta = prior + np.array([fit.theta for fit in fits])
@@ -118,9 +120,7 @@ class Explore(Update):
             informed=True,
         )
         change, error = outlook.change(np.array(search.anchor), centre)
-        progress = (
-            -change - 2 * error > PLAIN_PROGRESS * self._tolerance(search) or search.violated
-        )
+        progress = -change - 2 * error > PLAIN_PROGRESS * self._tolerance(search) or search.violated
         search = search.but(anchor=centre, calm=0) if progress else search.but(calm=search.calm + 1)
         swing = self._swing(search, outlook, multipliers, moved)
         gaining = abs(outlook.change(v, centre)[0]) * self._updates(QUIET) > self._tolerance(search)
@@ -128,7 +128,9 @@ class Explore(Update):
         search = search.but(swing=swing, quiet=0 if busy else search.quiet + 1)
         # A fence that the search's own moves brought in needs time to move out again.
         room = np.array([self.low, self.high])
-        fenced_in = np.any((room != self.limits) & (np.abs(room - centre) < FENCE_PLAY) & self._free)
+        fenced_in = np.any(
+            (room != self.limits) & (np.abs(room - centre) < FENCE_PLAY) & self._free
+        )
         wait = self._updates(LATELY if fenced_in else QUIET)
         if search.quiet >= self._updates(QUIET) and search.calm >= wait:
             return self._rest_here(search, cost, 0.0).but(pivot=centre)

@@ -154,7 +154,9 @@ class Isope:
         urgent = {n: _clip(now.setpoints[n], *fenced.narrow(n, now.room[n])) for n in fenced.names}
         if now.goal:
             goal = towards_goal(self._objective, search, now)
-            targets = urgent | {n: _clip(u, *fenced.narrow(n, now.room[n])) for n, u in goal.items()}
+            targets = urgent | {
+                n: _clip(u, *fenced.narrow(n, now.room[n])) for n, u in goal.items()
+            }
         else:
             targets = urgent if still else self._targets(search, fenced, now)
         return memory._replace(acted=now.acting), Proposal(
@@ -176,7 +178,9 @@ class Isope:
             fresh = all(sample.y is None for sample in memory.window.samples)
             approaching = fresh and self._settings.start == "model"
             search = Search.starting_at(self._objective, x, approaching, self._timing.first_swing)
-            return Memory(memory.window, memory.points, search, fenced=Fenced(memory.fenced.watches))
+            return Memory(
+                memory.window, memory.points, search, fenced=Fenced(memory.fenced.watches)
+            )
         if memory.acted and now.acting and now.continuous:
             return memory
         memory = memory._replace(waiting=False, steady_at=None)

@@ -17,7 +17,9 @@ def figures(objective: Objective, search: Search, strength: float) -> dict[str, 
     if search.gradient:
         spans = objective.span.tolist()
         for key, row in (("gradient", search.gradient), ("gradient_error", search.errors[0])):
-            found[key] = {n: x / span for n, x, span in zip(objective.inputs, row, spans, strict=True)}
+            found[key] = {
+                n: x / span for n, x, span in zip(objective.inputs, row, spans, strict=True)
+            }
     return found
 
 
