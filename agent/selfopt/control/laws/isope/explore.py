@@ -268,7 +268,7 @@ class Explore(Update):
         return self._announce(search, rest, cost, error**2)
 
     def _fence_stake(self, search: Search, rest: Rest, outlook: Outlook) -> float:
-        """What is lost to fences that have moved in, or could be gained from those that moved out."""
+        """What is lost to fences that moved in, or to be gained from those that moved out."""
         v, room = np.array(rest.centre), np.array([self.low, self.high])
         slopes = outlook.slopes[0] + np.array(search.sigma) @ outlook.slopes[1:]
         pressed = np.abs(np.array(rest.room or self.limits) - v) < FENCE_PLAY
