@@ -15,6 +15,7 @@ from tests.support.mock_dcs import write_agent_file
 HEADER = "kind,name,node,limits_low,limits_high,max_rate\n"
 SOUND = HEADER + "measurement,y,s=y\nsetpoint,u,s=u,0,10,2/s\n"
 ROWS = [
+    ["Tags of unit 1"],
     ["Kind", "Name", "Node", "Range low", "Range high", "limits", "max_rate", "scale", "remote",
      "Comment"],
     ["measurement", "y", 's="DB1"."y"', -1.5, 200, None, None, None, None, "a; b, c"],
@@ -83,7 +84,7 @@ def test_a_list_gives_what_the_tables_would(tmp_path, form):
         (SOUND + "setpoint,v,s=v,0,1,5,2/s\n", "row 4: column 7 has a value and no name"),
         (SOUND + 'setpoint,v,s=v,0,"1,500",2/s\n', "row 4: .*thousands"),
         (SOUND + 'setpoint,v,s=v,"0,5",1.500,2/s\n', "row 4: .*thousands"),
-        (SOUND + "setpoint,v,s=v,0,#REF!,2/s\n", r"row 4: limits\[1\]: should be a valid number"),
+        (SOUND + "setpoint,v,s=v,0,#REF!,2/s\n", "row 4: limits_high: '#REF!' is not a plain"),
         (SOUND + 'measurement,z,"s=z\n', "Check its quotes"),
     ],
 )

@@ -22,7 +22,7 @@ _KINDS: dict[str, type[Section]] = {
     "setpoint": SetpointSettings,
 }
 _INTERVALS = ("range", "limits")
-_FOR_PEOPLE = ("description", "unit", "comment")
+_FOR_PEOPLE = ("description", "unit", "comment", "remarks", "notes")
 _REQUIRED = ("kind", "name", "node")
 _COLUMNS = (
     *_REQUIRED,
@@ -106,9 +106,12 @@ def _value(column: str, cell: Cell) -> object:
             return tomllib.loads(f"cell = {cell}")["cell"]
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{column}: {cell!r} is not a TOML table or list: {error}") from None
+    cell = re.sub("^−", "-", cell)
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
         raise ValueError(f"{column}: {cell!r} may mean thousands or thousandths; write 1500 or 1.5")
     if not (number := _NUMBER.fullmatch(cell)):
+        if column.removesuffix("_low").removesuffix("_high") in _INTERVALS:
+            raise ValueError(f"{column}: {cell!r} is not a plain number; write one such as -1200.5")
         return cell
     return int(cell) if number[1].isdigit() and not number[3] else float(cell.replace(",", "."))
 
@@ -134,7 +137,9 @@ def _rows(path: Path) -> Iterator[tuple[int, dict[str, Cell]]]:
     ]
     if not filled:
         raise BadInput(f"{path}: is empty. Its first row should name the columns kind, name, node.")
-    (top, titles), *body = filled
+    # A title may stand above the header.
+    is_header = [set(_REQUIRED) <= {str(c).lower() for c in row.values()} for _, row in filled]
+    (top, titles), *body = filled[is_header.index(True) if any(is_header) else 0 :]
     columns = {i: re.sub(r"[\s-]+", "_", str(title).lower()) for i, title in titles.items()}
     for column in columns.values():
         if column not in _COLUMNS:
@@ -157,8 +162,8 @@ def _csv(path: Path) -> Sequence[Sequence[Cell]]:
     lines = read_text(path).splitlines(keepends=True)
     if lines and re.fullmatch(r"sep=.\n", lines[0]):  # Excel's hint
         lines[0] = "\n"
-    header = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-    separator = max(",;\t|", key=header.count)
+    headers = (line for line in lines if "node" in line.lower() and not line.startswith("#"))
+    separator = max(",;\t|", key=next(headers, "").count)
     reader = csv.reader(
         io.StringIO("".join(lines)), delimiter=separator, skipinitialspace=True, strict=True
     )
