@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -19,9 +20,11 @@ from selfopt.design.structure.constrained import (
     fit_warnings,
     law_for,
 )
+from selfopt.design.structure.curvature import quadratic_share
 from selfopt.design.structure.linearised import Linearised, linearise
 from selfopt.design.structure.local_model import build_local_model, magnitudes
 from selfopt.design.structure.ownership import Ownership, holders, nothing_to_design
+from selfopt.design.structure.refinement import Refined, Refiner
 from selfopt.design.structure.saving import Headline, headline
 from selfopt.design.structure.scoring import (
     Policy,
@@ -93,17 +96,19 @@ def design_at(
         check_reference(reference)
     present, others = compared_policies(reference)
     gsoc = study.design.method == "gsoc"
-    fitted = None
-    if gsoc or ownership or "gsoc" in study.design.compare:
+    fitted, with_terms = None, bool(study.prices or study.design.quadratic)
+    if gsoc or ownership or with_terms or "gsoc" in study.design.compare:
         fitted = solve(reference, "Optimising the scenarios", to_fit(study))
     data = linearise(fitted, ownership) if fitted and ownership else None
     selector, warnings = _selector(reference, fitted, data)
     model, mixed = selector.model, isinstance(selector, ConstrainedSelector)
-    ranking = _rank(reference, solve, selector.shortlist(), warnings)
+    unseen = cache(partial(solve, reference, "Optimising the ranking scenarios", to_rank(study)))
+    refiner = Refiner(model, fitted, data, unseen) if fitted and with_terms else None
+    ranking, spares, refined = _choose(selector, refiner, unseen, solver.progress, warnings)
     chosen = ranking[0].choice
     if reference.free and not reference.curvature_fault:
-        others |= other_methods(reference, fitted, chosen.policy.names, warnings)
-    spares = _fallbacks(selector, chosen.policy, solver.progress, warnings)
+        methods = other_methods(reference, fitted, chosen.policy.names, warnings)
+        others |= {x: refiner.priced(own) if refiner else own for x, own in methods.items()}
     if not data:
         spares = {x: anchored(c, chosen.policy, reference, model) for x, c in spares.items()}
     policies = [chosen.policy, *(choice.policy for choice in spares.values())]
@@ -113,6 +118,11 @@ def design_at(
         warnings += doubts
     else:
         tuning, *spare_tunings = tune(reference, policies, wrap)
+    if refined:
+        tuning, *spare_tunings = (
+            replace(own, kc=own.kc / each.slowdown)
+            for own, each in zip([tuning, *spare_tunings], refined, strict=True)
+        )
     prices = price_limits(reference, data, constraints)
     by_size = selector.curve()
 
@@ -139,8 +149,8 @@ def design_at(
             reference, "Optimising the scenarios", to_fit(study)
         )
         on_listed = solved.score("Scoring the listed scenarios", compared)
-    local = [None if mixed else predicted_loss(model, policy) for policy in compared]
-    local[0] = chosen.loss if mixed else local[0]
+    local = [None if mixed or with_terms else predicted_loss(model, policy) for policy in compared]
+    local[0] = chosen.loss if mixed or with_terms else local[0]
     scored, today, *candidates = map(Scored, compared, perfect, biased, on_listed, local)
     fallbacks = list(
         map(ScoredFallback, spares, spares.values(), spare_tunings, biased[len(compared) :])
@@ -185,6 +195,10 @@ def design_at(
         warnings=[*warnings, *solver.warnings],
         solves_reused=solver.reused,
         model_calls=solver.calls,
+        refined=refined[0] if refined else None,
+        quadratic_share=None
+        if refined
+        else quadratic_share(chosen.policy, [test, *filter(None, [fitted])]),
     )
 
 
@@ -205,13 +219,35 @@ def _selector(
     return Selector(study, replace(model, law=law), progress), warnings
 
 
+def _choose(
+    selector: Selector,
+    refiner: Refiner | None,
+    unseen: Callable[[], SolvedScenarios],
+    progress: Progress,
+    warnings: list[str],
+) -> tuple[list[Ranked], dict[str, Choice], list[Refined]]:
+    """The ranking, the fallbacks, and how the first subset and then each fallback was refined."""
+    shortlist = selector.shortlist()
+    best, *others = _rank(unseen, refiner.alike(shortlist) if refiner else shortlist, warnings)
+    linear = next(x.policy for x in shortlist if x.policy.names == best.choice.policy.names)
+    spares = _fallbacks(selector, linear, progress, warnings)
+    if not refiner:
+        return [best, *others], spares, []
+    main = refiner.refine(linear)
+    warnings += main.warnings
+    best = replace(best, choice=replace(best.choice, policy=main.chosen.policy))
+    refined = {name: refiner.fallback(spare.policy, main) for name, spare in spares.items()}
+    spares = {x: replace(spare, policy=refined[x].chosen.policy) for x, spare in spares.items()}
+    return [best, *others], spares, [main, *refined.values()]
+
+
 def _rank(
-    reference: Reference, solve: Optimiser, shortlist: list[Choice], warnings: list[str]
+    unseen: Callable[[], SolvedScenarios], shortlist: list[Choice], warnings: list[str]
 ) -> list[Ranked]:
     """Orders the shortlist by its loss on the nonlinear model, in scenarios kept for this."""
     if len(shortlist) == 1:
         return [Ranked(shortlist[0], None, 0)]
-    solved = solve(reference, "Optimising the ranking scenarios", to_rank(reference.study))
+    solved = unseen()
     warnings += solved.failure_warnings("ranking scenarios")
     scores = solved.score("Ranking the best subsets", [choice.policy for choice in shortlist])
     possible = np.array([best.values is not None for best in solved.optima])
@@ -221,7 +257,7 @@ def _rank(
         failed = np.isnan(score.losses[possible])
         losses, loss = np.where(failed, charge, score.losses[possible]), None
         if not failed.all():
-            average = reference.study.design.criterion == "average"
+            average = solved.reference.study.design.criterion == "average"
             loss = float(losses.mean() if average else (score.worst or 0) + charge * failed.sum())
             # The expected cost of bias, not a draw of it: luck must not decide between near ties.
             loss += float(choice.policy.bias_losses.sum())

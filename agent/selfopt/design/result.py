@@ -7,12 +7,22 @@ from importlib.metadata import version
 from typing import Any
 
 from selfopt.core.constraints import Constraint
-from selfopt.core.design import Design, Fallback, HeldLimit, Region, SwitchedLimit, Switching
+from selfopt.core.design import (
+    Design,
+    Fallback,
+    HeldLimit,
+    Region,
+    SwitchedLimit,
+    Switching,
+    format_for,
+)
+from selfopt.core.formula import Price
 from selfopt.core.provenance import warning_keys
 from selfopt.core.supervision import Supervision
 from selfopt.design.limit_prices import LimitPrice
 from selfopt.design.solve.problem import Limit
 from selfopt.design.structure.local_model import LocalModel
+from selfopt.design.structure.refinement import Refined
 from selfopt.design.structure.saving import Headline
 from selfopt.design.structure.scoring import Policy, Score
 from selfopt.design.structure.selection import Choice
@@ -121,6 +131,10 @@ class DesignResult:
     model_calls: int
     # With regions, the scores and warnings are the whole design's and the rest is the first's.
     regions: Regions | None = None
+    # For a study with prices or design.quadratic: the forms of c that were tried.
+    refined: Refined | None = None
+    # For any other: about what share of the loss a quadratic c would leave, if that can be told.
+    quadratic_share: float | None = None
     supervision: Supervision | None = None
 
     @property
@@ -168,7 +182,11 @@ class DesignResult:
             for spare in self.fallbacks
         ]
         return Design(
-            format=1,
+            format=format_for(policy.terms for policy in self._policies),
+            prices=[
+                Price(name=name, nominal=x.nominal, range=x.range, unit=x.unit)
+                for name, x in self.study.prices.items()
+            ],
             **self._combination(self.scored.policy, self.tuning),
             held=held,
             constraints=self.constraints,
@@ -180,6 +198,13 @@ class DesignResult:
             provenance=self._provenance(),
         )
 
+    @property
+    def _policies(self) -> list[Policy]:
+        """Of every region, with their fallbacks."""
+        own = [self.scored.policy, *(spare.choice.policy for spare in self.fallbacks)]
+        others = [each.result for each in self.regions.members[1:]] if self.regions else []
+        return own + [policy for other in others if other for policy in other._policies]
+
     def _combination(self, policy: Policy, tuning: Tuning) -> dict[str, Any]:
         return {
             "inputs": self.inputs,
@@ -189,6 +214,7 @@ class DesignResult:
             "kc": tuning.kc.tolist(),
             "ti_seconds": tuning.ti.tolist(),
             "Juu": self.model.Juu.tolist(),
+            "terms": policy.terms,
             "resting": policy.law.as_resting() if policy.law else [],
         }
 
@@ -202,6 +228,7 @@ class DesignResult:
             **self.headline.as_dict(),
             "yearly_saving": self.yearly_saving,
             "bias_losses": self.bias_losses,
+            **({"terms": self.refined.as_dict()} if self.refined else {}),
             "limits": [each.as_dict() for each in self.limits],
             "ranking": [
                 _subset(r.choice) | {"nonlinear_loss": r.loss, "left_out": r.left_out}

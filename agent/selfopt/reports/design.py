@@ -13,6 +13,7 @@ from selfopt.errors import BadInput
 from selfopt.files.quantities import format_duration
 from selfopt.files.text import write_atomically
 from selfopt.reports.headline import figure, headline_sentences
+from selfopt.reports.terms import curvature_verdict, form_name, price_verdict
 
 DESIGN_FILE, REPORT_FILE = "design.json", "report.html"
 
@@ -59,6 +60,9 @@ def design_page(result: DesignResult) -> str:
         unit=result.study.cost_unit,
         figure=figure,
         headline=headline_sentences(result),
+        form_name=form_name,
+        price_verdict=price_verdict(result),
+        curvature_verdict=curvature_verdict(result),
         duration=format_duration,
         size_chart=design_charts.loss_by_size(result),
         scenario_chart=design_charts.loss_by_scenario(result),

@@ -80,6 +80,7 @@ def register(app: typer.Typer) -> None:
 
 def _print_summary(result: "DesignResult") -> None:
     from selfopt.reports.headline import figure, headline_sentences
+    from selfopt.reports.terms import curvature_verdict, price_verdict
 
     solving.print_freedom(result.held, result.inputs, len(result.study.inputs))
     if result.regions:
@@ -111,3 +112,7 @@ def _print_summary(result: "DesignResult") -> None:
         f"Loss on {len(result.scored.biased.outcomes)} unseen scenarios" + (unit and f",{unit}"),
     )
     print("\n".join(headline_sentences(result)))
+    if result.study.prices:
+        print(price_verdict(result))
+    if result.study.design.quadratic:
+        print(curvature_verdict(result))

@@ -19,8 +19,9 @@ def anchored(choice: Choice, main: Policy, reference: Reference, model: LocalMod
     Its setpoint is drawn towards the nominal optimum, until it loses little there.
     """
     policy, Juu = choice.policy, choice.policy.Juu
-    if policy.law or policy.terms or main.terms or Juu is None:
+    if Juu is None:
         return choice
+    # Any terms of prices or curvature are zero at the nominal optimum.
     own, mains = (
         x.H @ reference.values[reference.problem.rows(x.names)] - x.setpoint for x in (policy, main)
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from selfopt.core.kernel import Array
 from selfopt.core.notices import Notice, some
-from selfopt.design.solve.reference import Reference, independent
+from selfopt.design.solve.reference import Reference, Sensitivity, independent
 from selfopt.design.solve.resting import Law
 from selfopt.design.structure import methods
 from selfopt.design.structure.features import without_prices
@@ -106,8 +106,10 @@ def build_local_model(
     varied = [
         k for k in np.flatnonzero(sizes).tolist() if problem.disturbances[k] not in study.prices
     ]
-    sensitivity = reference.sensitivity(varied)
     Gy, Juu = reference.Gy[rows], reference.Juu
+    sensitivity = (
+        reference.sensitivity(varied) if varied else Sensitivity(reference.Gy[:, :0], Juu[:, :0])
+    )
     Gyd, Jud = sensitivity.Gyd[rows] * sizes[varied], sensitivity.Jud * sizes[varied]
     shift = -np.linalg.solve(Juu, Jud)
     F, centre = Gyd + Gy @ shift, reference.values[rows]
