@@ -97,6 +97,9 @@ class Detail(TypedDict, total=False):
     setpoints: Mapping[str, float]
     moves: Mapping[str, float]
     advice: Mapping[str, float]
+    # Supervision's pace while it is under 0.99, and the codes of its standing findings.
+    pace: float
+    findings: Sequence[str]
     fallback: str
     region: str
     shed_for: str

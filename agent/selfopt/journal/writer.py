@@ -172,6 +172,8 @@ class Journal:
             },
             "moves": decision.moves,
             "advice": {} if decision.moves else decision.advice,
+            "pace": round(decision.review.pace, 3) if decision.review.pace < 0.99 else 0.0,
+            "findings": [x.code for x in decision.review.findings if x.code != "unsupervised"],
             "fallback": proposal.fallback,
             "region": proposal.region,
             "trial": decision.trial._asdict() if decision.trial else {},

@@ -94,9 +94,18 @@ def _difference(cycle: RecordedCycle, decision: Decision) -> str:
         ("beat", "beat" in detail, decision.beat is not None),
     ):
         if recorded != replayed:
-            why = f" ({decision.reason})" if decision.mode in (Mode.HOLDING, Mode.TRACKING) else ""
-            return f"{what} was {recorded}, and is now {replayed}{why}"
+            return f"{what} was {recorded}, and is now {replayed}{_why(decision)}"
     return ""
+
+
+def _why(decision: Decision) -> str:
+    """What may explain a difference from a journal that an earlier release wrote."""
+    guards = [x.restraint for x in decision.loops.values() if x.restraint.code == "guard"]
+    if guards and (decision.mode is Mode.HOLDING or decision.faults):
+        return f" ({guards[0]}: a guard now acts also while a sensor is bad or implausible)"
+    if decision.mode is Mode.SHED:
+        return f" ({decision.reason}; the holds of a sensor that comes and goes now add up)"
+    return f" ({decision.reason})" if decision.mode in (Mode.HOLDING, Mode.TRACKING) else ""
 
 
 def _rows(

@@ -31,6 +31,8 @@ class Verdict(NamedTuple):
     suspects: frozenset[int]
     # How far each distrusted reading is from what the others say.
     apart: dict[int, float]
+    # Of each trusted reading that disagrees, in its own unit. The error is at least this.
+    errors: Array
 
 
 class Agreement:
@@ -66,7 +68,9 @@ class Agreement:
             suspects = frozenset(k for way in ways for k in way)
             K = _without(K, ways[0])
         estimate = np.clip(_PRIOR**2 * J.T @ (K @ e), -_FARTHEST, _FARTHEST)
-        return Verdict(estimate, size, suspects, apart)
+        return Verdict(
+            estimate, size, suspects, apart, np.where(np.abs(t) > DISAGREES, t * sigma, 0.0)
+        )
 
 
 def _scores(K: Array, e: Array) -> Array:

@@ -30,6 +30,11 @@ class Swings(NamedTuple):
     def pace(self) -> float:
         return max(1 / (1 + self.restlessness**2), SLOWEST)
 
+    def moved(self, by: Array) -> "Swings":
+        if self.smooth is None or self.trend is None:
+            return self
+        return self._replace(smooth=self.smooth + by, trend=self.trend + by)
+
     def restarted(self) -> "Swings":
         return Swings(restlessness=self.restlessness)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 # As shares of the range of the optimum: the travel that raises a doubt if c has grown, the travel
 # that does so in any case, and the step of the test.
-_GROWN, _FAR, _STEP = 0.25, 0.6, 0.15
+_GROWN, _FAR, _STEP = 0.35, 0.6, 0.15
 # Of the move that it should show: c has grown, has answered, and stands still enough for a test.
 _GROWTH, _ANSWER, _STILL = 0.5, 0.25, 0.2
 

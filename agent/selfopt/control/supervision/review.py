@@ -11,6 +11,8 @@ class Kind(NamedTuple):
     alarm: bool
     remedy: str
     ended: str
+    # Whether the agent stops optimising.
+    stops: bool = False
 
 
 _CHECK_TAG = "Compare the tag with the field, and check its node and unit in the agent file."
@@ -23,21 +25,30 @@ KINDS = {
         True,
         "Check the units and nodes. If the plant does run here, widen the study and design again.",
         "the plant is within the design's range again",
+        stops=True,
     ),
     "not_following": Kind(
         True,
         "Check that the loop follows its setpoint, and the setpoint's node, unit and sign.",
         "the readings follow the setpoints again",
+        stops=True,
     ),
     "unanswered": Kind(
         True,
         "Check the loop, its sensors and the design's signs, then switch enable off and on.",
         "the failed test of a response is forgotten",
+        stops=True,
     ),
     "mismatch": Kind(
         True,
         "Look for a change in the plant. If it lasts, add it to the study and design again.",
         "the plant matches the model again",
+    ),
+    "costly_mismatch": Kind(
+        True,
+        "Check the sensors of c, and what they share. If the plant has changed, design again.",
+        "the readings of c match the model again",
+        stops=True,
     ),
     "unsupervised": Kind(False, "Run selfopt design again to get them.", "supervision is on"),
     "spare": Kind(False, _CHECK_TAG, "the spare sensors are plausible again"),
@@ -67,7 +78,8 @@ class Review(NamedTuple):
 
     @property
     def frozen(self) -> set[str]:
-        return {name for name, why in self.distrusted.items() if why.code == "frozen"}
+        """Those that a guard cannot use either. One that only disagrees may show a real upset."""
+        return {name for name, why in self.distrusted.items() if why.code != "drift"}
 
 
 def finding_events(last: Review, now: Review) -> Iterator[Event]:

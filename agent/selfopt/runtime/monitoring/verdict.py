@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 from selfopt.control.loops import Loop, at_limit
 from selfopt.control.modes import Mode
 from selfopt.control.settings import SetpointSettings
+from selfopt.control.supervision.review import KINDS
 from selfopt.files.quantities import format_duration
 from selfopt.runtime.monitoring.observer import Snapshot
 from selfopt.runtime.monitoring.recent import Recent
@@ -31,7 +32,7 @@ class Verdict(NamedTuple):
 _BY_MODE: dict[Mode, tuple[Level, str, str]] = {
     Mode.ADVISORY: ("idle", "Advising only", "It moves no setpoint."),
     Mode.TRACKING: ("idle", "Not in control", "It follows the setpoints in force."),
-    Mode.HOLDING: ("warning", "Not in control: holding", "No setpoint moves until this clears."),
+    Mode.HOLDING: ("warning", "Not in control: holding", "It does not optimise until this clears."),
     Mode.SHED: (
         "alarm",
         "Not in control: shed",
@@ -52,8 +53,16 @@ def judge(seen: Snapshot) -> Verdict:
         return Verdict("alarm", "Not in control: disconnected", seen.stale)
     if seen.stale:
         return Verdict("alarm", "Not in control: no cycles", seen.stale)
+    review = decision.review
     if decision.mode is Mode.ACTIVE:
-        return Verdict("calm", "In control", decision.proposal.cause or decision.reason)
+        doing = decision.proposal.cause or decision.reason
+        if review.alarm or review.distrusted:
+            return Verdict("warning", "In control, in doubt", doing)
+        if any(finding.code == "caution" for finding in review.findings):
+            return Verdict("calm", "In control, cautiously", f"{doing}, at {review.pace:.0%} speed")
+        return Verdict("calm", "In control", doing)
+    if decision.reason.code == "retreat":
+        return Verdict("alarm", "Retreating", decision.reason, "The DCS will then have the loops.")
     level, headline, advice = _BY_MODE[decision.mode]
     if level == "idle" and decision.proposal.hold:
         level = "warning"
@@ -62,7 +71,8 @@ def judge(seen: Snapshot) -> Verdict:
 
 def loop_note(tag: SetpointSettings, loop: Loop) -> Note | None:
     if text := loop.blocked or loop.restraint:
-        return Note("alarm" if loop.blocked and loop.alarm else "warning", text)
+        serious = (loop.blocked and loop.alarm) or text.code == "guard_unable"
+        return Note("alarm" if serious else "warning", text)
     side = at_limit(tag, loop)
     return Note("warning", f"at its {side} limit") if side else None
 
@@ -92,7 +102,14 @@ def _of_the_plant(seen: Snapshot, recent: Recent) -> Iterator[Note]:
         yield Note("warning", f"{len(decision.faults)} measurements are bad")
     else:
         for name, fault in decision.faults.items():
-            yield Note("warning", f"{name} is bad: {fault}")
+            doubt = decision.review.distrusted.get(name)
+            remedy = f". {KINDS[doubt.code].remedy}" if doubt else ""
+            yield Note("warning", f"{name} is bad: {fault}{remedy}")
+    for finding in decision.review.findings:
+        if finding.code != "unsupervised":  # that is said once, among the events
+            kind = KINDS[finding.code]
+            level: Level = "alarm" if kind.stops else "warning" if kind.alarm else "idle"
+            yield Note(level, f"{finding}. {kind.remedy}")
     if decision.proposal.fallback and not decision.proposal.hold:
         yield Note("warning", f"using the fallback {decision.proposal.fallback}")
     for name, loop in decision.loops.items():
