@@ -239,3 +239,23 @@ def test_a_stray_date_is_named(tmp_path):
     message = refusal("assess", write_study(tmp_path), "--history", FILES / "stray_date.csv")
     assert "gap of 3 years" in message and "2027-03-14" in message
     assert "gap of 3 years" in refusal("tune", FILES / "design.json", FILES / "stray_date.csv")
+
+
+def test_coarse_steps_and_an_unpunctual_scan_are_not_compression(tmp_path):
+    rng = np.random.default_rng(0)
+    y = np.round(rng.normal(size=3000) / 2 + np.arange(3000) / 300) / 1.8
+    columns = {"coarse": y.round(2), "late": rng.normal(size=3000)}
+    kept = {"coarse": range(3000), "late": np.cumsum(rng.integers(2, 10, 60))}
+    for tag in columns:
+        assert not read_history(
+            write_long(tmp_path / "a.csv", 10, {tag: columns[tag]}, kept)
+        ).storage
+
+
+def test_tags_that_jump_together_in_a_wide_table(tmp_path):
+    rows = [(0, 0.01), (599, -0.02), (600, 8.02), (899, 7.97), (900, -5.01), (1200, -4.98)]
+    (tmp_path / "a.csv").write_text(
+        "Time (min),a,b\n" + "".join(f"{t},{y},{-y}\n" for t, y in rows)
+    )
+    found = summarise(read_history(tmp_path / "a.csv"))["a"]
+    assert found.time_weighted_mean == pytest.approx(0.75, abs=0.02)

@@ -229,3 +229,9 @@ def test_patterns_know_those_names_too(name, pattern, end):
     assert read_history(FILES / name, ReadOptions(time_format=pattern)).end.isoformat() == end
     with pytest.raises(BadInput, match="is not a time of the form '%d %Z'"):
         read_history(FILES / name, ReadOptions(time_format="%d %Z"))
+
+
+def test_a_state_in_a_wide_table_parts_nothing(tmp_path):
+    content = table("Time,Reactor,T", *["Heating,1"] * 5, *["Cooling,3"] * 5)
+    assert means(read(tmp_path, content)) == {"T": (2, 10, 0)}
+    assert read(tmp_path, content, states={"Heating": 1, "Cooling": 0}).tags == ("Reactor", "T")

@@ -131,7 +131,7 @@ class _Judge:
             return None
         least = changes.min()
         if len(changes) <= 0.7 * len(points.moves):
-            rounded = np.mean(np.abs(changes / least - np.round(changes / least)) < 0.01) > 0.9
+            rounded = len(np.unique(points.y)) < 1.1 * np.ptp(points.y) / least + 2
             if _has_deadband(changes) and not rounded:
                 return "hold"
             rows = self._history.values[:_JUDGED]
@@ -165,13 +165,18 @@ class _Judge:
             if alone and deadband and _falls_quiet(points, history.seconds[-1]):
                 return "hold"
             return "linear" if np.mean(steps > 1.5 * usual) > 0.1 and _all_corners(points) else None
+        if _is_flat_between_jumps(points):
+            return "linear"
         if not sparse and (not alone or count < (6 if len(history.tags) == 1 else 3)):
             return None
         if deadband and not _is_smooth_with_uneven_moves(points):
             return "hold"
+        if count < _MANY and _looks_like_lines(points):
+            return "linear"
         if count < _MANY:
             # Lines drawn between a setpoint's steps do far more harm than a ramp that is held.
-            return "linear" if _looks_like_lines(points) else "hold"
+            unpunctual = count >= 12 and not sparse and steps.max() < 2.5 * usual
+            return None if unpunctual else "hold"
         if _sampled_at_random(points):
             return "hold" if usual > 20 * self._briskest else None
         return "linear"
@@ -182,6 +187,14 @@ def _has_deadband(moves: Floats) -> bool:
     if len(moves) < 12:
         return not len(moves) or bool(moves.min() > 0.2 * moves.max())
     return bool(np.quantile(moves, 0.03) > 0.45 * np.quantile(moves, 0.3))
+
+
+def _is_flat_between_jumps(points: _Points) -> bool:
+    """A swinging door keeps the samples on both sides of a jump, and nothing in between jumps."""
+    long = points.steps > 20 * points.steps.min()
+    if not 2 <= long.sum() <= 2 * (~long).sum() + 1:
+        return False
+    return bool(points.moves[long].max() < 0.3 * np.median(points.moves[~long]))
 
 
 def _looks_like_lines(points: _Points) -> bool:

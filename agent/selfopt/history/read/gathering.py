@@ -58,7 +58,7 @@ class Gatherer:
         self._group, self._header, self._options, self._notices = group, header, options, notices
         names = header.names
         columns = group.values[:1] if group.tag is not None else group.values
-        if group.tag is None and options.tags and not group.keys:
+        if group.tag is None and options.tags and not group.keys + group.labels:
             columns = [index for index in columns if names[index] in options.tags]
         self._values = {index: NumberColumn(names[index]) for index in columns}
         qualities = {index for column in columns for index in group.qualities.get(column, [])}
@@ -72,9 +72,8 @@ class Gatherer:
         self._counts = NumberColumn(names[group.time[0]] if group.time else "")
         self.number_columns = [*self._values.values(), self._counts]
         self._rows = Growing(np.int32)
-        self.tag_names = (
-            [] if group.keys or group.tag is not None else [names[i] for i in group.values]
-        )
+        unread = group.tag is None and columns != group.values
+        self.tag_names = [names[index] for index in group.values if unread]
         self.left_out: list[tuple[int, str]] = []
 
     def add(self, block: Block) -> None:
@@ -140,7 +139,7 @@ class Gatherer:
 
     def series(self, days: dict[str, int], judge: QualityJudge) -> Iterator[Series]:
         group, rows = self._group, self._rows.take()
-        if group.tag is None and not group.keys:
+        if group.tag is None and not group.keys + group.labels:
             stamps = self._finish_times(rows, days)
             timeline = self._timeline(stamps, rows)
             for index in self._values:
@@ -165,7 +164,7 @@ class Gatherer:
         for index in group.labels + ([] if group.unit is None else [group.unit]):
             column = self._labels[index]
             mixed = {tag: own for tag, own in signals.items() if alternates(column, own, clock)}
-            if index == group.unit:
+            if index == group.unit or group.tag is None:
                 rest = {tag: own for tag, own in signals.items() if tag not in mixed}
                 signals = rest | parted(mixed, [column], notices)
             elif mixed and group.tag is not None:

@@ -66,8 +66,12 @@ def find_groups(header: Header, options: ReadOptions, notices: Notices) -> list[
     else:
         if len(groups) == 1 and groups[0].time:
             texts = [i for i in others if _holds_names(header, i) and _is_text(header, i)]
-            groups[0].keys = [i for i in texts if influx or words.names_source(names[i])]
-            others = [index for index in others if index not in groups[0].keys]
+            # Here a column such as Reactor may also hold a state, so its labels must show more.
+            sources = [i for i in texts if influx or words.names_source(names[i])]
+            sources = [i for i in sources if options.states.keys().isdisjoint(header.cells(i))]
+            (groups[0].keys if influx else groups[0].labels).extend(sources)
+            left_out += [] if influx else sources
+            others = [index for index in others if index not in sources]
         for index in others:
             owner = next((g for g in reversed(groups) if g.time and g.time[0] < index), groups[0])
             owner.values.append(index)
