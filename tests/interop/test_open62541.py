@@ -24,9 +24,12 @@ from tests.support.pki import secured
 SERVER = Path(__file__).parent / "open62541/server"
 MANY = [f"s=Site.Area.Unit.{0:0180d}.T{n}" for n in range(300)]
 
-pytestmark = pytest.mark.skipif(
-    not SERVER.exists(), reason="needs open62541: sh tests/interop/build-open62541.sh"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not SERVER.exists(), reason="needs open62541: sh tests/interop/build-open62541.sh"
+    ),
+]
 
 
 @pytest.fixture(scope="module")

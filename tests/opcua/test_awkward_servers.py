@@ -30,6 +30,8 @@ from tests.support.pki import issue, secured
 from tests.support.plc import plc
 from tests.support.relay import Relay
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 async def dcs():
@@ -56,7 +58,6 @@ async def read_y(dcs, **keys):
         await link.close()
 
 
-@pytest.mark.slow
 async def test_20_a_server_that_refuses_logins_while_it_boots(tmp_path):
     (password := tmp_path / "password").write_text("pw")
     plant = {"username": "agent", "password_file": password}
@@ -87,7 +88,6 @@ def test_20_a_password_that_has_worked_gets_a_third_try_and_no_more(monkeypatch)
     assert tries == [0, 5, 65, 965]
 
 
-@pytest.mark.slow
 async def test_21_a_server_whose_clock_is_hours_behind(tmp_path, monkeypatch):
     open_channel, renewals = SecureConnection.open, []
 
@@ -121,7 +121,6 @@ async def test_21_a_server_whose_clock_is_hours_behind(tmp_path, monkeypatch):
         await link.close()
 
 
-@pytest.mark.slow
 async def test_22_a_shorter_session_than_was_asked_for(dcs, tmp_path, monkeypatch):
     alter(
         monkeypatch,
