@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from selfopt.core.design import Design
 from selfopt.core.kernel import Array
 from selfopt.core.supervision import Known, Supervision, term_count, terms
+from selfopt.design.solve.afar import Afar, FromAfar
 from selfopt.design.solve.holding import Evaluate
 from selfopt.design.solve.solver import Solver
 from selfopt.design.study.schema import Study
@@ -27,6 +28,7 @@ def supervise(design: Design, solver: Solver) -> Supervision | None:
     rows = [
         np.concatenate([task.d, point.values])
         for task, point in solver.solved
+        if not isinstance(task, Afar | FromAfar)
         # A plain evaluation does not keep the limits that the plant's own loops hold.
         if point.values is not None and not (design.held and isinstance(task, Evaluate))
     ]

@@ -101,6 +101,7 @@ def after_cycle(
     """By node."""
     alarm = troubled or decision.mode is Mode.SHED or bool(decision.faults)
     alarm = alarm or decision.review.alarm or decision.proposal.alarm
+    alarm = alarm or any(quote.fault for quote in decision.prices.values())
     alarm = alarm or any(loop.alarm for loop in decision.loops.values())
     reason = Shown(REASON_NUMBERS.get(decision.reason.code, OTHER_REASON), decision.reason)
     shown = _headline(console, decision.mode, reason, decision.reason.code, alarm)

@@ -1,7 +1,6 @@
 """Whether feedback can be trusted with a c whose gain varies. Both checks are samples, no proof."""
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import cycle, islice, product
 
 import numpy as np
@@ -9,38 +8,16 @@ from scipy.linalg import null_space
 
 from selfopt.core.formula import Formula
 from selfopt.core.kernel import Array
-from selfopt.design.solve.problem import ScenarioModel, Solution
-from selfopt.design.solve.resting import Rest
+from selfopt.design.solve.afar import FromAfar
 from selfopt.design.structure.linearised import Linearised
 from selfopt.design.structure.scoring import Policy
 from selfopt.design.study.scenarios import generator
-from selfopt.models.outputs import NoSteadyState
 
 STARTS = 256
 # Of the inputs' scale: the longest step towards rest, and how near two rests must be to be one.
 _STRIDE, _SAME = 0.15, 0.01
 # With more inputs than this, the corners are drawn.
 _ALL_CORNERS = 6
-
-
-@dataclass(frozen=True)
-class FromAfar:
-    """A `Rest` from as near its start as the plant has a steady state, on the way from `best`."""
-
-    rest: Rest
-    best: Array
-
-    @property
-    def d(self) -> Array:
-        return self.rest.d
-
-    def run(self, plant: ScenarioModel) -> Solution:
-        for share in (1.0, 0.75, 0.5, 0.25, 0.0):
-            start = self.best + share * (self.rest.starts[0] - self.best)
-            with suppress(NoSteadyState):
-                self.rest.law.loops.settle(plant, start)
-                break
-        return replace(self.rest, starts=(start,)).run(plant)
 
 
 def gain_range(policy: Policy, unseen: Linearised, bias: Array) -> tuple[float, float]:

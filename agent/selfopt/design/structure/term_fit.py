@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from selfopt.core.kernel import Array
-from selfopt.design.solve.resting import Settle
+from selfopt.design.solve.afar import Afar
 from selfopt.design.structure.constrained import ConstrainedModel
 from selfopt.design.structure.features import Form, basis, main_directions
 from selfopt.design.structure.fit import PAIRED_WEIGHT, FeatureFit
@@ -118,7 +118,7 @@ class TermFit:
             data.values[scenario, : len(problem.inputs)]
             + (places - best[scenario]) @ loops.follow.T
         )
-        tasks = [Settle(d, point, loops) for d, point in zip(data.d[scenario], u, strict=True)]
+        tasks = [Afar(d, point, loops) for d, point in zip(data.d[scenario], u, strict=True)]
         solved = self._reference.solver.solve("Solving away from the optima", tasks)
         good = np.flatnonzero([point.values is not None for point in solved])
         points = np.reshape([solved[k].values for k in good], (len(good), data.values.shape[1]))
