@@ -11,5 +11,5 @@ fi
 "${PYTHON:-python3}" -m venv "$1"
 # Each wheel by name, so that an upgrade ends with exactly the versions of the bundle.
 "$1/bin/pip" --isolated --disable-pip-version-check install --quiet --no-index --force-reinstall \
-    "$here"/wheels/*.whl
+    --no-deps "$here"/wheels/*.whl
 echo "Installed $1/bin/selfopt"

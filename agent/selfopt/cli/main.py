@@ -3,6 +3,7 @@
 import importlib
 import io
 import pkgutil
+import re
 import sys
 from typing import Annotated
 
@@ -50,3 +51,18 @@ def main() -> None:
     except SelfoptError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, BadInput) else 1)
+    except ModuleNotFoundError as error:
+        if (package := _dependency(error.name or "")) is None:
+            raise
+        sys.exit(
+            f"error: this needs {package}, which is not installed. The agent's small install "
+            f"leaves it out. Add it with pip, or install all of selfopt: pip install ."
+        )
+
+
+def _dependency(module: str) -> str | None:
+    """The package among selfopt's requirements that provides this module."""
+    from importlib.metadata import requires
+
+    packages = (re.split(r"[^\w-]", line)[0] for line in requires("selfopt") or ())
+    return next((p for p in packages if p.replace("-", "_") == module.partition(".")[0]), None)

@@ -34,3 +34,5 @@ def main() -> None:
     except SimulatorError as error:
         sys.stderr.write(f"error: {error}\n")
         raise SystemExit(1 + isinstance(error, BadInput)) from None
+    except ModuleNotFoundError as error:  # the agent's small install has no numba or scipy
+        sys.exit(f"error: this needs {error.name}, which is not installed. Run: pip install .")

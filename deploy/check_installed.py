@@ -1,4 +1,10 @@
-"""Run the example of the selfopt beside this Python, in the current folder, and read its page."""
+"""Control the simulated plant from an installed agent, in the current folder.
+
+Usage: python check_installed.py [COMMAND...]
+
+The simulator comes from the complete install beside this Python. COMMAND starts the selfopt to be
+tried, which is that same install by default.
+"""
 
 import json
 import re
@@ -9,7 +15,13 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
+SELFOPT = sys.argv[1:] or [str(BIN / "selfopt")]
+AGENT_FILE = Path("example/agent.toml")
 PATIENCE = 60  # s
+
+
+def selfopt(*arguments: object) -> None:
+    subprocess.run([*SELFOPT, *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
 
 
 def fetch(address: str, path: str) -> str:
@@ -21,11 +33,8 @@ def fetch(address: str, path: str) -> str:
     return response.read().decode()
 
 
-def check_agent(endpoint: str) -> None:
-    file = Path("example/agent.toml")
-    text = file.read_text().replace("opc.tcp://127.0.0.1:4840", endpoint)
-    file.write_text(text.replace("127.0.0.1:9464", "127.0.0.1:0"))
-    with subprocess.Popen([BIN / "selfopt", "run", file], stderr=subprocess.PIPE) as agent:
+def watch_a_run() -> None:
+    with subprocess.Popen([*SELFOPT, "run", AGENT_FILE], stderr=subprocess.PIPE) as agent:
         try:
             assert agent.stderr
             line = agent.stderr.readline().decode()
@@ -42,8 +51,18 @@ def check_agent(endpoint: str) -> None:
             agent.terminate()
 
 
+def check_agent(endpoint: str) -> None:
+    text = AGENT_FILE.read_text().replace("opc.tcp://127.0.0.1:4840", endpoint)
+    AGENT_FILE.write_text(text.replace("127.0.0.1:9464", "127.0.0.1:0"))
+    selfopt("certificate")
+    selfopt("browse", AGENT_FILE)
+    selfopt("check", AGENT_FILE)
+    watch_a_run()
+    selfopt("export", next(AGENT_FILE.parent.glob("*.db")), "--out", "cycles.csv")
+
+
 def main() -> None:
-    subprocess.run([BIN / "selfopt", "init", "example"], check=True)
+    selfopt("init", "example")
     options = ["--port=0", "--speed=1000", "--enable", "--watchdog=60s", "--json"]
     command = [str(BIN / "selfopt-sim"), "serve", "tep", *options]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as simulator:
@@ -52,7 +71,7 @@ def main() -> None:
             check_agent(json.loads(simulator.stdout.readline())["endpoint"])
         finally:
             simulator.terminate()
-    print("The offline install controls its simulated plant and serves its status page.")
+    print("The installed agent controls the simulated plant and serves its status page.")
 
 
 if __name__ == "__main__":
