@@ -40,7 +40,7 @@ _BUSY = """
     { at = "0h", fault = "wander", tag = "Production", size = 0.5, every = "24h" },
 """
 _TEP_PLANT = '{ name = "tep" }'
-_TEP = {"pairs": 6, "settling_time": "40h"}
+_TEP = {"pairs": 5}
 CASES = {
     "tep": Case("tep", _TEP_PLANT, _BUSY, _TEP, "XMEAS17"),
     "tep-loss": Case(
@@ -48,7 +48,7 @@ CASES = {
         _TEP_PLANT,
         """{ at = "0h", fault = "wander", tag = "Production", size = 0.5, every = "24h" },
         { at = "0h", fault = "bias", tag = "XMEAS31", size = 5 }""",
-        _TEP,
+        _TEP | {"settling_time": "40h"},
         "XMEAS17",
         supervised=False,
     ),
