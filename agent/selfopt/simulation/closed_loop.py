@@ -58,6 +58,8 @@ class RunResult:
     # Plant hours, and the text of each event in the DCS and the agent.
     events: list[tuple[float, str]]
     alarms: list[Alarm] = field(default_factory=list)
+    # Under ISOPE, with no schedule: what the run cost above its settled cost.
+    search_cost: float | None = None
 
 
 @contextmanager
@@ -222,11 +224,15 @@ def play(
                 )
         if observe:
             observe(dcs)
+    search_cost = None
+    if settled_cost is not None and setup and setup.file.isope and not _disturbs(plan):
+        search_cost = total_cost - settled_cost / mean_rate(1.0, hours * HOUR, plant.cost_unit)
     return RunResult(
         hours=hours,
         seconds=seconds,
         total_cost=total_cost,
         settled_cost=settled_cost,
+        search_cost=search_cost,
         cost_unit=plant.cost_unit,
         tripped=plant.tripped,
         limits_passed=plant.limits_passed,
@@ -239,6 +245,11 @@ def play(
         ),
         alarms=agent.alarms if agent else [],
     )
+
+
+def _disturbs(plan: RunFile) -> bool:
+    """Whether the plant changes after the start, so that the settled cost is not the run's."""
+    return any(entry.at > 0 for entry in plan.schedule)
 
 
 def mean_rate(amount: float, seconds: float, unit: str) -> float:

@@ -1,3 +1,5 @@
+import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,11 +22,14 @@ def check(
     from selfopt.runtime.check import check as check_setup
 
     setup = load_setup(agent)
+    chosen = getattr(setup.controller.law, "chosen", {})
+    if chosen and not as_json:  # first, so that it is seen even if the plant cannot be reached
+        _print_chosen(setup.file.control.method, chosen)
     report = asyncio.run(check_setup(setup))
     if as_json:
         result = asdict(report)
         del result["file_at_fault"], result["heading"]
-        print_json({"ok": not report.faults} | result)
+        print_json({"ok": not report.faults} | result | {"chosen": chosen})
     else:
         _print(report)
     for warning in report.warnings:
@@ -35,6 +40,15 @@ def check(
         raise typer.Exit(2 if report.file_at_fault else 1)
     if not as_json:
         print(f"No faults. Nothing was written. The file's mode is {setup.file.control.mode}.")
+
+
+def _print_chosen(table: str, chosen: Mapping[str, object]) -> None:
+    print(f"Chosen for [{table}]. To change a key, write it in the agent file.")
+    for key, value in chosen.items():
+        entries = value.items() if isinstance(value, dict) else [("", value)]
+        for name, one in entries:
+            quoted = name and f".{json.dumps(name, ensure_ascii=False)}"
+            print(f"  {key}{quoted} = {json.dumps(one)}")
 
 
 def _print(report: "CheckReport") -> None:

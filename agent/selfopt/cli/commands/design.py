@@ -1,5 +1,6 @@
 """selfopt design: from a study to design.json and its report."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
     from selfopt.history.options import ReadOptions
 
 
+class AgentMethod(StrEnum):
+    SOC = "soc"
+    ISOPE = "isope"
+
+
 def register(app: typer.Typer) -> None:
     @app.command()
     @with_read_options
@@ -27,6 +33,9 @@ def register(app: typer.Typer) -> None:
         agent: Annotated[
             Path | None, typer.Option(metavar="FILE", help="Also write a first agent file here.")
         ] = None,
+        agent_method: Annotated[
+            AgentMethod, typer.Option(help="The control law of that file.")
+        ] = AgentMethod.SOC,
         history: solving.HistoryOption = None,
         column: ColumnOption = None,
         window: solving.WindowOption = None,
@@ -39,18 +48,22 @@ def register(app: typer.Typer) -> None:
     ) -> None:
         """Choose measurements, combine and tune them, and score the result."""
         from selfopt.files.text import write_atomically
-        from selfopt.reports.agent_file import agent_file_text
+        from selfopt.reports.agent_file import agent_file_text, isope_file_text
         from selfopt.reports.design import DESIGN_FILE, REPORT_FILE, write_design
 
         if agent and (agent.exists() or agent.suffix.lower() != ".toml"):
             raise BadInput(f"--agent: name a new .toml file; {agent} is not one.")
+        if agent_method is AgentMethod.ISOPE and not agent:
+            raise BadInput("--agent-method: name the file to write, with --agent FILE.")
         resources = solving.resources(workers, scheduler, cache, no_cache)
         loaded = solving.load(study, history, reading, column, window, tolerance)
         if not as_json:
             solving.print_accuracy(loaded)
         with solving.solving(resumable=not no_cache) as progress:
             result = write_design(loaded, out, resources=resources, progress=progress)
-        if agent:
+        if agent and agent_method is AgentMethod.ISOPE:
+            write_atomically(agent, isope_file_text(loaded, result.design))
+        elif agent:
             write_atomically(
                 agent, agent_file_text(loaded, result.design, out / DESIGN_FILE, agent)
             )

@@ -53,6 +53,8 @@ def simulate(
     print(f"Total cost: {result.total_cost:.6g} {money}")
     if result.settled_cost is not None:
         print(f"Settled cost: {result.settled_cost:.5g} {result.cost_unit}")
+    if result.search_cost is not None:
+        print(f"Cost of the search: {result.search_cost:.4g} {money} above the settled cost")
     if result.limits_passed:
         print(f"Normal operating limits passed: {', '.join(result.limits_passed)}")
     print(f"Alarms: {len(result.alarms) or 'none'}")
@@ -73,11 +75,13 @@ def _simulate_many(run: Path, text: str, as_json: bool) -> None:
     if as_json:
         print_json({"runs": [{"seed": seed, **asdict(one)} for seed, one in results.items()]})
         return
+    searched = any(one.search_cost is not None for one in results.values())
     print_table(
-        ["Seed", "Total cost", "Settled cost", "Tripped", "Limits passed", "Alarms"],
+        ["Seed", "Total cost", "Settled cost", *["Search cost"] * searched, "Tripped", "Limits passed", "Alarms"],
         [
             [
                 *(seed, one.total_cost, one.settled_cost),
+                *[one.search_cost] * searched,
                 *("YES" if one.tripped else "no", ", ".join(one.limits_passed) or None),
                 len(one.alarms),
             ]

@@ -74,6 +74,8 @@ METRICS: dict[str, tuple[str, str]] = {
     "isope_gradient_error": ("setpoint", "The standard error of that slope."),
     "isope_excitation_ratio": ("", "The strength of the test signal, from 0 to 1."),
     "isope_converged": ("", "1 while the search rests at an optimum."),
+    "isope_upset": ("", "1 while the search waits for an upset to pass."),
+    "isope_search_cost": ("", "The last search's cost above the settled cost, summed over hours."),
 }
 _GUARD_STATES = {"guard": "acting", "guard_blind": "blind", "guard_unable": "unable"}
 _FIGURES = {
@@ -82,6 +84,8 @@ _FIGURES = {
     "gradient_error": "isope_gradient_error",
     "excitation": "isope_excitation_ratio",
     "converged": "isope_converged",
+    "upset": "isope_upset",
+    "search_cost": "isope_search_cost",
 }
 
 # A metric's name, and its value or its values by label or labels.

@@ -19,7 +19,7 @@ ONE_READING = 0.3
 # Root-mean-square swings that are kept between the measurement and the threshold.
 SWINGS = 2.5
 # So many more must be clear before a fence moves out, so that it can stand still.
-PLAY, WELL_CLEAR = 1.0, 2.0
+PLAY, WELL_CLEAR = 1.0, 4.0
 # Settling times in which a fence moves out by a whole range.
 OPENING, LEAST_EASE = 20.0, 1 / 16
 # Of a range.
@@ -132,7 +132,7 @@ class Fences(NamedTuple):
                     span = self.loops[setpoint][1] - self.loops[setpoint][0]
                     ahead = abs(fences[side].get(setpoint, math.inf) - setpoints[setpoint])
                     # Ahead of its setpoint, a fence cannot feel what moving out would do.
-                    spare = clear - WELL_CLEAR * (ahead > AHEAD * span)
+                    spare = clear - 2 * WELL_CLEAR * (ahead > AHEAD * span)
                     out = watch.ease * min(max(spare, 0), 1) * span / (OPENING * self.settling)
                     speed = urge * self.max_rates[setpoint] or -out
                     speeds[setpoint, side] = max(speeds.get((setpoint, side), speed), speed)
