@@ -44,11 +44,17 @@ def folder(tmp_path):
 def test_a_designed_isope_file_finds_the_constrained_optimum(folder):
     selfopt_json(*DESIGN, "--agent", "isope.toml", cwd=folder)
     agent = folder / "isope.toml"
-    assert set(tomllib.loads(agent.read_text())["isope"]) == {"cost", "settling_time", "constraints"}
+    assert set(tomllib.loads(agent.read_text())["isope"]) == {
+        "cost",
+        "settling_time",
+        "constraints",
+    }
     agent.write_text(agent.read_text().replace('"advisory"', '"active"'))
     result = selfopt_json("simulate", "run.toml", cwd=folder)
     assert result["setpoints"]["u"] == pytest.approx(2.48, abs=0.02) and not result["limits_passed"]
-    assert result["search_cost"] == pytest.approx(result["total_cost"] - 10 * result["settled_cost"])
+    assert result["search_cost"] == pytest.approx(
+        result["total_cost"] - 10 * result["settled_cost"]
+    )
     assert result["search_cost"] > 1
 
 

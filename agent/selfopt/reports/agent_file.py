@@ -69,7 +69,11 @@ def isope_file_text(study: Study, design: Design) -> str:
         given = {"min": limit.min, "max": limit.max, "back_off": limit.back_off}
         lines += [f"{key} = {value!r}" for key, value in given.items() if value is not None]
     lines.append(f'\n[measurements]\n{cost} = {{ node = "s=Cost" }}')
-    lines += [f"{_key(name)} = {{ node = {_text(f's={name}')} }}" for name in limits if name in study.measurements]
+    lines += [
+        f"{_key(name)} = {{ node = {_text(f's={name}')} }}"
+        for name in limits
+        if name in study.measurements
+    ]
     return "\n".join([*lines, _CLOSING])
 
 

@@ -77,7 +77,15 @@ def _simulate_many(run: Path, text: str, as_json: bool) -> None:
         return
     searched = any(one.search_cost is not None for one in results.values())
     print_table(
-        ["Seed", "Total cost", "Settled cost", *["Search cost"] * searched, "Tripped", "Limits passed", "Alarms"],
+        [
+            "Seed",
+            "Total cost",
+            "Settled cost",
+            *["Search cost"] * searched,
+            "Tripped",
+            "Limits passed",
+            "Alarms",
+        ],
         [
             [
                 *(seed, one.total_cost, one.settled_cost),
