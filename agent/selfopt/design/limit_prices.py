@@ -81,7 +81,8 @@ def _back_off(data: Linearised, index: int, tuned: Constraint) -> tuple[float, f
     u = data.values[:, data.ownership.loops.moved]
     gains = (data.gains[:, limit.row] + data.gains[-1, limit.row]) / 2
     swing = np.ptp(data.values[:, limit.row] - (gains * (u - u[-1])).sum(axis=1))
-    return SIGMAS * error, float(swing) / study.tuning.ramp * tuned.ti_seconds / tuned.kc
+    trail = float(swing) / study.tuning.ramp * tuned.ti_seconds / tuned.kc
+    return SIGMAS * error, trail if trail > 1e-3 * error else 0.0
 
 
 def back_off_warnings(prices: Sequence[LimitPrice], unit: str) -> list[Notice]:
@@ -89,12 +90,16 @@ def back_off_warnings(prices: Sequence[LimitPrice], unit: str) -> list[Notice]:
     for each in prices:
         limit, wanted = each.limit, each.suggested
         if each.active_share and wanted and limit.back_off < 0.9 * wanted:
-            cost = f"{each.cost_of(wanted - limit.back_off):.2g} {unit}".strip()
+            cost = f"{_rough(each.cost_of(wanted - limit.back_off))} {unit}".strip()
+            parts = _rough(each.for_sensor), _rough(each.for_lag)
             text = (
                 f"{limit} binds with a back-off of {limit.back_off:g}, so the true value may pass "
-                f"it. Its sensor's error calls for {each.for_sensor:.2g} and its loop's lag for "
-                f"{each.for_lag:.2g}. constraints.{limit.name}.back_off = {wanted:.2g} would cost "
-                f"about {cost} more."
+                f"it. Its sensor's error calls for {parts[0]} and its loop's lag for {parts[1]}. "
+                f"constraints.{limit.name}.back_off = {_rough(wanted)} would cost {cost} more."
             )
             warnings.append(Notice("back_off", text, limit.name))
     return warnings
+
+
+def _rough(value: float | None) -> str:
+    return f"{float(f'{value:.2g}'):g}"

@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import nnls
 
 from selfopt.core.kernel import Array, Mask
@@ -129,7 +130,8 @@ def linearise(solved: SolvedScenarios, ownership: Ownership) -> Linearised:
     hessians = _hessians(reference, d[few], values[few], weights[few])
     reduced = follow[few].transpose(0, 2, 1) @ hessians @ follow[few]
     slope = float(np.linalg.norm(gains[:, problem.cost_row] * scale, axis=1).mean())
-    B = _positive(reduced[np.isfinite(reduced).all(axis=(1, 2))], scale, slope)
+    always = gains[:, places].mean(axis=0)[active.all(axis=0)]
+    B = _positive(reduced[np.isfinite(reduced).all(axis=(1, 2))], always, scale, slope)
     share = probability / probability.sum()
     return Linearised(reference, ownership, d, share, values, gains, limits, active, prices, B)
 
@@ -163,10 +165,25 @@ def _hessians(reference: Reference, d: Array, values: Array, weights: Array) -> 
     return hessians
 
 
-def _positive(hessians: Array, scale: Array, slope: float) -> Array:
-    """`slope` is how much the cost changes over the inputs' scale."""
+def _positive(hessians: Array, always: Array, scale: Array, slope: float) -> Array:
+    """Their mean, made positive definite. `slope` is the cost's, over the inputs' scale.
+
+    It need not be so across the limits that are `always` active, whose gains these are. Mending it
+    there leaves it as it is along them, where the loss arises.
+    """
     mean = hessians.sum(axis=0) / max(len(hessians), 1) * np.outer(scale, scale)
-    eigenvalues, vectors = np.linalg.eigh(mean)
-    floor = _FLATTEST * max(np.abs(eigenvalues).max(), slope) or 1.0
-    B = vectors * np.maximum(np.abs(eigenvalues), floor) @ vectors.T / np.outer(scale, scale)
+    lengths = np.linalg.norm(always * scale, axis=1, keepdims=True)
+    along = null_space(np.vstack([always * scale / np.maximum(lengths, 1e-300), 0 * scale]))
+    across = null_space(np.vstack([along.T, 0 * scale]))
+    largest = max(np.linalg.norm(along.T @ mean @ along), slope) or 1.0
+
+    def mended(matrix: Array) -> Array:
+        eigenvalues, vectors = np.linalg.eigh(matrix)
+        return vectors * np.maximum(np.abs(eigenvalues), _FLATTEST * largest) @ vectors.T
+
+    own, cross = mended(along.T @ mean @ along), along.T @ mean @ across
+    explained = cross.T @ np.linalg.solve(own, cross)
+    rest = explained + mended(across.T @ mean @ across - explained)
+    basis = np.hstack([along, across]) / scale[:, None]
+    B = basis @ np.block([[own, cross], [cross.T, rest]]) @ basis.T
     return np.asarray(B + B.T) / 2

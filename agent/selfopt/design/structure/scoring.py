@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from selfopt.core.formula import Formula, Terms
 from selfopt.core.kernel import Array, Mask
 from selfopt.core.notices import some
 from selfopt.design.solve.holding import Hold
+from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Problem, Solution, Status, Task
 from selfopt.design.solve.reference import Reference, independent
 from selfopt.design.solve.resting import Law, Rest
@@ -20,6 +22,8 @@ from selfopt.design.study.schema import Candidate
 
 # Of the distance that a large move takes a constrained output.
 _VIOLATION = 1e-5
+# Of the inputs' scale: neighbouring optima that are closer than this are not doubted.
+_JUMP = 0.1
 
 
 @dataclass(frozen=True)
@@ -147,7 +151,8 @@ class SolvedScenarios:
 
     @classmethod
     def solve(cls, reference: Reference, stage: str, scenarios: Scenarios) -> "SolvedScenarios":
-        return cls(reference, scenarios, reference.optima(stage, scenarios))
+        optima = reference.optima(stage, scenarios)
+        return cls(reference, scenarios, _without_false_optima(reference, scenarios.d, optima))
 
     def score(
         self, stage: str, policies: Sequence[Policy], draws: Array | None = None
@@ -221,6 +226,30 @@ class SolvedScenarios:
             f"{len(lost)} of {len(self.optima)} {what} failed or are infeasible, and are left out "
             f"of the figures: {some(lost)}."
         ]
+
+
+def _without_false_optima(reference: Reference, d: Array, optima: list[Solution]) -> list[Solution]:
+    """Solves again, from its nearest neighbour's optimum, each that is far from that one.
+
+    A search can leap to another local optimum, such as a plant that is shut down. One such
+    scenario is enough to spoil a least-squares fit.
+    """
+    found = {k: best.values for k, best in enumerate(optima) if best.values is not None}
+    if len(found) < 4:
+        return optima
+    places, values = list(found), np.array(list(found.values()))
+    u, cost = values[:, : reference.count], values[:, reference.problem.cost_row]
+    spread = np.ptp(d, axis=0)
+    points = d[places] / np.where(spread > 0, spread, 1.0)
+    nearest = KDTree(points).query(points, [2])[1].ravel()
+    apart = np.abs((u - u[nearest]) / reference.problem.scale).max(axis=1)
+    odd = np.flatnonzero(apart > max(_JUMP, 5 * np.median(apart)))
+    tasks, optima = [Optimise(d[places[k]], u[nearest[k]]) for k in odd], list(optima)
+    for k, again in zip(odd, reference.solver.solve("", tasks), strict=True):
+        fall = 0 if again.values is None else cost[k] - again.values[reference.problem.cost_row]
+        if fall > 1e-6 * np.abs(cost).max():
+            optima[places[k]] = again
+    return optima
 
 
 def active_text(problem: Problem, active: tuple[int, ...]) -> str:
