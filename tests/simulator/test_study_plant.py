@@ -77,6 +77,24 @@ def test_it_starts_at_the_nominal_optimum(plant):
         plant(STUDY.replace("max = 9", "max = -99"), start=None)
 
 
+def test_a_steady_model_s_own_loop_holds_its_constraint_until_its_input_runs_out(plant):
+    text = STUDY.replace("max = 9", 'max = 7, held_by = "plant"').replace("[-5, 5]", "[1.5, 5]")
+    running = plant(text.replace("start = 1,", "start = 2,"), noise=0)
+    assert [loop.remote for loop in running.loops] == [False]
+    for d, u in ((1.0, 2.0), (3.0, 1.5)):
+        running.set("d", d)
+        running.advance(7200)
+        assert running.pv("u") == pytest.approx(u, abs=1e-6)
+    assert running.limits_passed == ("y",)
+
+
+def test_bias_is_fixed_for_a_seed(plant):
+    first, other = (plant(seed=seed, noise=0, bias=1) for seed in (1, 2))
+    before = first.values()["y"]
+    first.advance(600)
+    assert first.values()["y"] == before != other.values()["y"] != plant(noise=0).values()["y"]
+
+
 def test_an_entered_response_gives_the_lag(plant):
     running = plant(STUDY + 'tuning.responses.u = { lag = "1h" }')
     running.set("u", 0)
@@ -127,7 +145,6 @@ def test_a_model_that_fails_trips_the_plant_and_says_why(plant):
         ('cost = "J"', 'cost = "K"', "has no output 'K'"),
         ("nominal = 2", "nominal = 0", "y/d is infinite"),
         ("format = 1", "format = 1\ndisturbances.Time.nominal = 0", "the DCS's own tags"),
-        ("format = 1", "format = 1\ndesign.hold_active = true", "Add tuning.dynamics"),
     ],
 )
 def test_bad_studies_name_the_cause(plant, old, new, message):

@@ -18,6 +18,7 @@ from selfopt.files.quantities import SECONDS_PER
 from selfopt.models.function import load_function
 from selfopt.models.outputs import NoSteadyState, call, read_outputs
 from selfopt.models.source import Model
+from selfopt.simulation.own_loops import OwnLoops, may_have_loops, own_loops
 from selfopt_sim import errors
 from selfopt_sim.plant import Disturbance, Loop, Ramp, Tag
 from selfopt_sim.text import unknown
@@ -26,8 +27,8 @@ Values = dict[str, float]
 # Takes inputs and disturbances, runs for so many seconds, and returns the outputs.
 Advance = Callable[[Values, float], Mapping[str, float]]
 
-# The lag is in seconds, and the noise a share of each measurement's static error.
-OPTIONS = {"lag": 300.0, "noise": 0.1}
+# The lag is in seconds, and noise and bias are shares of each measurement's static error.
+OPTIONS = {"lag": 300.0, "noise": 0.1, "bias": 0.0}
 STEPS_PER_LAG, STEPS_PER_HORIZON = 4, 200
 SHORTEST_STEP = 1.0  # s
 _OWN_TAGS = {"Time", "Cost", "TotalCost", "Tripped", "LimitsPassed", "Faults", "Operator"}
@@ -36,14 +37,23 @@ _OWN_TAGS = {"Time", "Cost", "TotalCost", "Tripped", "LimitsPassed", "Faults", "
 class StudyPlant:
     """A model that fails trips the plant. `limits_passed` then ends with the reason."""
 
-    def __init__(self, study: Study, start: Values, seed: int, lag: float, noise: float) -> None:
+    def __init__(
+        self,
+        study: Study,
+        start: Values,
+        own: OwnLoops | None,
+        seed: int,
+        lag: float,
+        noise: float,
+        bias: float,
+    ) -> None:
         self._study, self._seed = study, seed
         self._ramps = {name: Ramp(0, 0, value, value) for name, value in start.items()}
-        # A dynamic model holds its own constraints, so it is told of their inputs only if set.
-        holding = {limit.input for limit in study.constraints.values() if study.design.hold_active}
+        # The model holds the plant's own constraints, so it is told of their inputs only if set.
+        holding = set(own.inputs if own else ())
         self._told = set(study.inputs) - holding
         self._names = (study.cost, *study.measurements, *study.constraints, *study.inputs)
-        self._advance, self._step, self._true = self._start(start, lag)
+        self._advance, self._step, self._true = self._start(start, own, lag)
         self.cost_unit, self._cost_factor = _cost_rate(study)
         self.time, self.total_cost, self.tripped = 0.0, 0.0, False
         self.limits_passed: tuple[str, ...] = ()
@@ -53,7 +63,10 @@ class StudyPlant:
         sensors = {name: x for name, x in study.measurements.items() if name not in published}
         for name in _OWN_TAGS & {*sensors, *study.disturbances}:
             raise study.fault(name, "is one of the DCS's own tags; rename that variable")
-        self._sigma = {name: noise * x.error_at(self._true[name]) for name, x in sensors.items()}
+        sizes = {name: x.error_at(self._true[name]) for name, x in sensors.items()}
+        self._sigma = {name: noise * error for name, error in sizes.items()}
+        draws = random.Random(f"{seed} bias")
+        self._bias = {name: draws.gauss(0.0, bias * error) for name, error in sizes.items()}
         self.measurements = tuple(
             Tag(name, x.unit, x.description or name, *_around(self._true[name]))
             for name, x in sensors.items()
@@ -73,7 +86,9 @@ class StudyPlant:
             for name, x in study.disturbances.items()
         )
 
-    def _start(self, start: Values, lag: float) -> tuple[Advance, float, Values]:
+    def _start(
+        self, start: Values, own: OwnLoops | None, lag: float
+    ) -> tuple[Advance, float, Values]:
         """The running model, its longest step, and its outputs at the start."""
         study, tuning = self._study, self._study.tuning
         key = "tuning.dynamics" if tuning.dynamics else "model"
@@ -84,7 +99,8 @@ class StudyPlant:
             else:
                 lags = dict.fromkeys(start, lag) | {u: x.lag for u, x in tuning.responses.items()}
                 lags |= dict.fromkeys(study.prices, 0.0)
-                advance = _lagged(model_source(study).load(), start, lags)
+                model = model_source(study).load()
+                advance = _lagged(own.closed(model) if own else model, start, lags)
                 shortest = min(filter(None, lags.values()), default=OPTIONS["lag"])
                 step = max(SHORTEST_STEP, shortest / STEPS_PER_LAG)
             return advance, step, self._outputs(advance, start, step)
@@ -130,7 +146,10 @@ class StudyPlant:
     def values(self) -> Values:
         # Noise depends on the time alone, not on how often the plant was stepped or read.
         noise = random.Random(f"{self._seed} {self.time:.3f}")
-        return {name: noise.gauss(self._true[name], sigma) for name, sigma in self._sigma.items()}
+        return {
+            name: noise.gauss(self._true[name] + self._bias[name], sigma)
+            for name, sigma in self._sigma.items()
+        }
 
     def pv(self, loop: str) -> float:
         return self._true[loop]
@@ -176,21 +195,16 @@ def _lagged(steady_state: Model, start: Values, lags: Values) -> Advance:
     return advance
 
 
-def _optimal_inputs(study: Study) -> Values:
+def _start(study: Study, at_optimum: bool) -> tuple[Values, OwnLoops | None]:
+    values = {name: entry.start for name, entry in study.inputs.items()}
+    values |= {name: entry.nominal for name, entry in study.disturbances.items()}
+    if not (at_optimum or may_have_loops(study)):
+        return values, None
     with Solver(study) as solver:
-        values, active = nominal_optimum(solver, nominal_values(study), solver.start)
-    for name in (solver.problem.limits[index].name for index in active):
-        if (
-            study.design.hold_active
-            and name in study.constraints
-            and not study.constraints[name].input
-        ):
-            raise study.fault(
-                f"constraints.{name}",
-                f"{name} is on its limit at the optimum. Give it the `input` with which "
-                "tuning.dynamics holds it there",
-            )
-    return dict(zip(study.inputs, values.tolist(), strict=False))
+        if at_optimum:
+            best = nominal_optimum(solver, nominal_values(study), solver.start)[0]
+            values |= zip(study.inputs, best.tolist(), strict=False)
+        return values, own_loops(solver) if may_have_loops(study) else None
 
 
 def create(
@@ -208,16 +222,9 @@ def create(
             raise errors.BadInput(f"the option {name} must be 0 or more, not {value:g}")
     try:
         study = read_study(path)
-        if study.design.hold_active and study.constraints and not study.tuning.dynamics:
-            raise study.fault(
-                "design.hold_active",
-                "a steady model has no loops to hold its constraints. Add tuning.dynamics, with "
-                "those loops closed.",
-            )
-        values = {name: entry.start for name, entry in study.inputs.items()}
-        values |= {name: entry.nominal for name, entry in study.disturbances.items()}
         with redirect_stdout(sys.stderr):
-            values |= {} if start == "base" else _optimal_inputs(study)
-            return StudyPlant(study, values, seed, **{**OPTIONS, **options})
+            return StudyPlant(
+                study, *_start(study, start != "base"), seed, **{**OPTIONS, **options}
+            )
     except BadInput as error:
         raise errors.BadInput(str(error)) from error

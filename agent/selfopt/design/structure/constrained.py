@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations
+from operator import itemgetter
 
 import numpy as np
 
@@ -31,7 +32,9 @@ from selfopt.design.study.schema import Method, Study
 # The part of c across an active limit costs nothing, but it is that limit's shadow price. So it is
 # fitted too, with this weight.
 _ACROSS = 1e-3
-_ROUNDS = 6
+_ROUNDS = 3
+# The variances of bias are divided by each of these in turn.
+_BOLDNESS = (1.0, 2.0, 4.0)
 # Of the inputs' scale: how far from each optimum its paired point lies.
 _NEAR = 0.05
 # With no more subsets of a size than this, all are tried.
@@ -140,17 +143,27 @@ class ConstrainedModel(LocalModel):
         )
 
     def best(self, fit: FeatureFit, solve: Callable[[FeatureFit], Policy]) -> Policy:
-        """Fits again without each limit that the law would let go of, and keeps the best fit."""
-        active, found = self.data.active, []
-        for _ in range(_ROUNDS):
-            found.append(policy := solve(fit))
-            holding = active & self._at_rest(policy)[1]
-            if (holding == active).all():
+        """The fit with which the law loses least.
+
+        The fit takes each active limit to be held, but a c that bias makes timid may not get there.
+        So it is made again without the limits that the law lets go of, and heeding bias less.
+        """
+        found, first = [], fit
+        for boldness in _BOLDNESS:
+            active = self.data.active
+            fit = first if first.noise is None else replace(first, noise=first.noise / boldness)
+            for _ in range(_ROUNDS):
+                policy = solve(fit)
+                losses, holding = self._at_rest(policy)
+                found.append((self._total(policy, losses), policy))
+                if holding[active].all():
+                    break
+                active = active & holding
+                weights, targets = self.aims(active, active)
+                fit = replace(fit, weights=weights, targets=targets)
+            if first.noise is None or min(found, key=itemgetter(0)) is found[0]:
                 break
-            active = holding
-            weights, targets = self.aims(active, active)
-            fit = replace(fit, weights=weights, targets=targets)
-        return min(found, key=self.loss) if len(found) > 1 else found[0]
+        return min(found, key=itemgetter(0))[1]
 
     @cached_property
     def _law(self) -> Law:
@@ -192,7 +205,10 @@ class ConstrainedModel(LocalModel):
         return losses, eased < 1e-6 * np.linalg.norm(data.A * data.scale, axis=1)
 
     def loss(self, policy: Policy) -> float:
-        losses, share = self._at_rest(policy)[0], self.data.probability
+        return self._total(policy, self._at_rest(policy)[0])
+
+    def _total(self, policy: Policy, losses: Array) -> float:
+        share = self.data.probability
         bias = policy.bias_losses.sum()
         return float((share @ losses if self.criterion == "average" else losses.max()) + bias)
 
@@ -317,7 +333,7 @@ class ConstrainedSelector(Selector):
                     if (better := min(tried, key=self._objective)) == current:
                         break
                     current = better
-            finalists = sorted(tried, key=self._objective)[: best + 2]
+            finalists = sorted(tried, key=self._objective)[: best + 2 * (len(sizes) == 1)]
             found[:0] = self._choices([(sorted(rows), proven) for rows in finalists])[:best]
             if stage:
                 self._progress(stage, done, len(sizes))

@@ -127,8 +127,14 @@ def linearise(solved: SolvedScenarios, ownership: Ownership) -> Linearised:
     pull = np.einsum("kq,kqi->ki", weights, slopes)[:, used]
     weights[:, rows] -= np.einsum("ki,kij->kj", pull, own)
     few = np.unique(np.linspace(0, len(d) - 1, _CURVED).astype(int))
-    hessians = _hessians(reference, d[few], values[few], weights[few])
-    reduced = follow[few].transpose(0, 2, 1) @ hessians @ follow[few]
+    steps = np.clip(0.01 * problem.scale, problem.step, 10 * problem.step)
+    h = _inward(reference, values[few], steps)[:, loops.moved]
+    # The differences are one-sided, so two sizes of step are combined to cancel their error.
+    fine, coarse = (
+        _hessians(reference, d[few], values[few], weights[few], follow[few], size)
+        for size in (h, 2 * h)
+    )
+    reduced = 2 * fine - coarse
     slope = float(np.linalg.norm(gains[:, problem.cost_row] * scale, axis=1).mean())
     always = gains[:, places].mean(axis=0)[active.all(axis=0)]
     B = _positive(reduced[np.isfinite(reduced).all(axis=(1, 2))], always, scale, slope)
@@ -144,21 +150,25 @@ def _inward(reference: Reference, values: Array, steps: Array) -> Array:
 
 def _evaluate(reference: Reference, d: Array, values: Array, moves: Array) -> Array:
     """Scenarios × moves × quantities, and NaN where the model fails."""
-    u = values[:, None, : reference.count] + moves
-    tasks = [Evaluate(d[k], point) for k in range(len(d)) for point in u[k]]
-    failed = np.full(values.shape[1], np.nan)
+    problem, u = reference.problem, values[:, None, : reference.count] + moves
+    inside = ((problem.low <= u) & (u <= problem.high)).all(axis=2)
+    tasks = [Evaluate(d[k], u[k, move]) for k, move in np.argwhere(inside)]
+    found, failed = np.full((*inside.shape, values.shape[1]), np.nan), np.nan * values[0]
     points = reference.solver.solve("Taking gains in the scenarios", tasks)
-    found = np.array([failed if point.values is None else point.values for point in points])
-    return np.asarray(found.reshape(*u.shape[:2], -1))
+    found[inside] = [failed if point.values is None else point.values for point in points]
+    return found
 
 
-def _hessians(reference: Reference, d: Array, values: Array, weights: Array) -> Array:
-    problem, eye = reference.problem, np.eye(reference.count)
-    steps = np.clip(0.02 * problem.scale, problem.step, 20 * problem.step)
-    h = _inward(reference, values, steps)
+def _hessians(
+    reference: Reference, d: Array, values: Array, weights: Array, follow: Array, h: Array
+) -> Array:
+    """Of a weighted sum of the quantities, along the columns of `follow`, with the steps `h`."""
+    eye = np.eye(h.shape[1])
     i, j = np.array(list(combinations_with_replacement(range(len(eye)), 2))).T
-    found = _evaluate(reference, d, values, np.vstack([eye, eye[i] + eye[j]]) * h[:, None])
-    rise = np.einsum("kmq,kq->km", found - values[:, None], weights)
+    moves = np.vstack([eye, eye[i] + eye[j]]) * h[:, None] @ follow.transpose(0, 2, 1)
+    rise = np.einsum(
+        "kmq,kq->km", _evaluate(reference, d, values, moves) - values[:, None], weights
+    )
     hessians = np.zeros((len(d), *eye.shape))
     second = (rise[:, len(eye) :] - rise[:, i] - rise[:, j]) / (h[:, i] * h[:, j])
     hessians[:, i, j] = hessians[:, j, i] = second
