@@ -100,3 +100,17 @@ async def test_a_standby_looks_between_its_cycles(dcs, start):
     await standby.until(lambda: len(times) >= 4)
     gaps = [later - earlier for earlier, later in pairwise(times)]
     assert len(dcs.written("heartbeat")) == 1 and gaps[2] < gaps[1] * 0.75
+
+
+async def test_nothing_moves_until_the_claim_shows(dcs, start):
+    def apply_late(items):
+        if len(dcs.written("owner")) < 3:
+            dcs.tags["owner"].value = 0
+
+    dcs.after_write = apply_late
+    run = await start("one", PAIR | {"watch": "200ms"})
+    await run.moves(1)
+    (first, *again) = dcs.written("owner")
+    assert again == [first, first] and not any("standby" in text for text in run.events())
+    names = [write.name for write in dcs.writes]
+    assert "owner" not in names[names.index("u") :]

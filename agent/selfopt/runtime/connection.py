@@ -5,6 +5,7 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from selfopt.control import ownership
 from selfopt.control.law import Event
@@ -21,6 +22,7 @@ from selfopt.host.link import Link, LinkError, Result
 from selfopt.runtime.console import Console
 from selfopt.runtime.cycle import Cycle
 from selfopt.runtime.status import Status
+from selfopt.runtime.write_watch import PATIENCE
 
 LOOKS_PER_WATCH = 20
 # Wall seconds between two looks at the heartbeat.
@@ -37,6 +39,13 @@ class AnotherAgent(SelfoptError):
     """The loops are taken, and this agent is no standby."""
 
 
+class _Claim(NamedTuple):
+    number: int
+    # What the owner tag held before, and for how many more cycles it may go on showing that.
+    before: float | None
+    patience: int = PATIENCE
+
+
 class Connection:
     def __init__(
         self,
@@ -51,7 +60,7 @@ class Connection:
         self._written = tuple(status.setup.file.written_nodes().values())
         self._console = Console(link, cycle.announce)
         # What this agent has put into the owner tag, since it last found the heartbeat free.
-        self._claim: int | None = None
+        self._claim: _Claim | None = None
         # The standby's counter, and the step's time when another agent last moved it.
         self._standby_count: float | None = None
         self._standby_moved = -math.inf
@@ -89,8 +98,12 @@ class Connection:
 
     def _heed_other_agents(self, readings: Mapping[str, Reading], now: float) -> None:
         tags = self._status.setup.file.handshake
-        if tags.owner and self._claim and usable(readings[tags.owner]) not in (self._claim, None):
-            self.ownership = ownership.given_up(self.ownership, time.monotonic(), now)
+        if tags.owner and (claim := self._claim):
+            shown = usable(readings[tags.owner])
+            if shown == claim.number:
+                self._claim = claim._replace(patience=0)
+            elif shown is not None and not (claim.patience and shown == claim.before):
+                self.ownership = ownership.given_up(self.ownership, time.monotonic(), now)
         if self.ownership.owner is not Owner.SELF:
             self._claim, self._standby_count, self._standby_moved = None, None, -math.inf
         elif tags.standby_heartbeat:
@@ -186,12 +199,11 @@ class Connection:
     async def _run_cycle(self, readings: Mapping[str, Reading], now: float, began: float) -> None:
         file, standby = self._status.setup.file, self._why_standby(readings)
         data_types = {node: self.link.nodes[node].data_type for node in self._written}
-        claim = None
-        if self._may_write and not standby and file.handshake.owner and self._claim is None:
-            most = INTEGER_RANGES.get(data_types[file.handshake.owner], (0, 2**24))[1]
-            claim = 1 + secrets.randbelow(min(most, 2**31 - 1))
+        claim = None if standby else self._claim_to_write(readings)
         sample = Sample(now, readings, data_types, standby=standby)
-        decision, result = await self._cycle.run(self.link, sample, began, claim)
+        decision, result = await self._cycle.run(
+            self.link, sample, began, claim.number if claim else None
+        )
         self._beat_landed = result is Result.GOOD
         self.beats_in_a_row = 0 if decision.beat is None else self.beats_in_a_row + 1
         # A beat that never left must not pass for this agent's when another sends the same.
@@ -206,12 +218,24 @@ class Connection:
         if self.standing_by and decision.mode is Mode.TRACKING and not troubled:
             await self._beat_as_standby(readings, data_types)
         if claim is not None and result is not None:
+            if self._claim is None:
+                self._cycle.announce(Event("link", f"claiming the loops as owner {claim.number}"))
             self._claim = claim
-            self._cycle.announce(Event("link", f"claiming the loops as owner {claim}"))
             # OPC UA has no compare-and-swap. A rival that found the heartbeat free at the same time
             # writes its claim within this wait, and the next read shows whose was the last.
             await asyncio.sleep(min(file.cycle.period, file.watch / RIVAL_PERIODS) / 2)
         self._cycled_at = time.monotonic()
+
+    def _claim_to_write(self, readings: Mapping[str, Reading]) -> _Claim | None:
+        """A new claim, or the last one again while the server has yet to show it."""
+        node = self._status.setup.file.handshake.owner
+        if not (self._may_write and node):
+            return None
+        shown = usable(readings[node])
+        if claim := self._claim:
+            return None if shown == claim.number else claim._replace(patience=claim.patience - 1)
+        most = INTEGER_RANGES.get(self.link.nodes[node].data_type, (0, 2**24))[1]
+        return _Claim(1 + secrets.randbelow(min(most, 2**31 - 1)), shown)
 
     async def _beat_as_standby(
         self, readings: Mapping[str, Reading], data_types: Mapping[str, str]
