@@ -110,6 +110,7 @@ def _of_the_plant(seen: Snapshot, recent: Recent) -> Iterator[Note]:
             kind = KINDS[finding.code]
             level: Level = "alarm" if kind.stops else "warning" if kind.alarm else "idle"
             yield Note(level, f"{finding}. {kind.remedy}")
+    yield from (Note("warning", quote.fault) for quote in decision.prices.values() if quote.fault)
     if decision.proposal.fallback and not decision.proposal.hold:
         yield Note("warning", f"using the fallback {decision.proposal.fallback}")
     for name, loop in decision.loops.items():
