@@ -10,6 +10,7 @@ import typer
 
 from selfopt.cli.history_options import duration_flag, named_values
 from selfopt.cli.output import Progress, notice, print_table, progress_bars
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 
 if TYPE_CHECKING:
@@ -23,7 +24,10 @@ StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="The study 
 WorkersOption = Annotated[
     int | None,
     typer.Option(
-        min=1, max=61, help="Processes to use. Default: one a core, if the model is slow."
+        min=0,
+        max=61,
+        help="Processes to use. Default: one a core, if the model is slow. 0 runs the model in "
+        "this one, for a debugger.",
     ),
 ]
 SchedulerOption = Annotated[
@@ -53,7 +57,7 @@ def resources(
     from selfopt.design.solve.cache import user_cache_folder
     from selfopt.design.solve.solver import Resources
 
-    if workers and scheduler:
+    if workers is not None and scheduler:
         raise BadInput("give --workers or --scheduler, not both")
     if cache and no_cache:
         raise BadInput("give --cache or --no-cache, not both")
@@ -114,7 +118,14 @@ def solving(resumable: bool) -> Iterator[Progress]:
     """Progress bars, with whatever the model prints kept off stdout."""
     try:
         with progress_bars() as progress, redirect_stdout(sys.stderr):
-            yield progress
+
+            def report(stage: str, done: float, total: float) -> None:
+                if isinstance(stage, Notice):
+                    notice(stage)
+                else:
+                    progress(stage, done, total)
+
+            yield report
     except KeyboardInterrupt:
         kept = " Finished solves are kept: run the command again to resume." if resumable else ""
         notice(f"Interrupted.{kept}")

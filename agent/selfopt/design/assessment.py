@@ -158,6 +158,8 @@ def assess(
     """
     study = with_scenarios(study, scenarios)
     with Solver(study, resources, progress) as solver:
+        count = len(to_assess(study).d)
+        solver.expect(count, count * (1 + len(study.candidates)))
         reference = Reference(solver)
         policies = [constant_policy(reference, "today", study.today)]
         policies += [

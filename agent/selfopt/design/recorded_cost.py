@@ -46,7 +46,7 @@ def recorded_costs(solved: SolvedScenarios, operation: Operation) -> RecordedCos
     cost = model_cost
     if from_column:
         paid = [[period.means[study.cost] for period in group] for group in operation.periods]
-        cost = _by_time(operation, paid)
+        cost = _by_time(operation, paid) * (-1 if study.cost.startswith("-") else 1)
     best = np.array(
         [np.nan if p.values is None else p.values[problem.cost_row] for p in solved.optima]
     )

@@ -5,12 +5,15 @@ import importlib
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from selfopt.errors import BadInput
 from selfopt.files.schema import suggestion
+from selfopt.models.outputs import describe
 from selfopt.models.source import Model, ModelSpec, file_digest
 
 
@@ -18,39 +21,59 @@ from selfopt.models.source import Model, ModelSpec, file_digest
 class FunctionSource:
     spec: ModelSpec
 
+    @property
+    def portable(self) -> bool:
+        return not self.spec.reference.startswith("__main__:")
+
     def load(self) -> Model:
         return load_function(self.spec.reference, self.spec.folder)
 
     def fingerprint(self) -> str:
-        """Covers the model's code, its neighbours and its declared data files."""
-        self.load()
+        """Covers its code, its neighbours and its declared data files. Runs none of them."""
         data = [self.spec.folder / name for name in self.spec.data_files]
         digests = map(file_digest, [*sorted(set(self._code())), *data])
         return hashlib.sha256(self.spec.reference.encode() + b"".join(digests)).hexdigest()
 
     def _code(self) -> Iterable[Path]:
-        source = self.spec.reference.rpartition(":")[0]
+        source = _parts(self.spec.reference, self.spec.folder)[0]
         if source.endswith(".py"):
             folder = (self.spec.folder / source).parent
             yield from (path for path in folder.glob("*.py") if path.is_file())
             for marker in folder.glob("*/__init__.py"):
                 yield from marker.parent.rglob("*.py")
             return
-        top = sys.modules[source.partition(".")[0]]
-        for folder in map(Path, getattr(top, "__path__", ())):
+        try:
+            top, module = (_location(name) for name in (source.partition(".")[0], source))
+        except (Exception, SystemExit) as error:
+            raise BadInput(f"{source} cannot be imported: {describe(error)}") from error
+        for folder in map(Path, top.submodule_search_locations or ()):
             yield from folder.rglob("*.py")
-        if file := getattr(sys.modules[source], "__file__", None):
-            yield Path(file)
+        if module.has_location and module.origin:
+            yield Path(module.origin)
+
+
+def _location(name: str) -> ModuleSpec:
+    if name in sys.modules and sys.modules[name].__spec__ is None:  # a script, or made by one
+        file = getattr(sys.modules[name], "__file__", None)
+        return (file and spec_from_file_location(name, file)) or ModuleSpec(name, None)
+    if (found := find_spec(name)) is None:
+        raise ModuleNotFoundError(f"No module named {name!r}")
+    return found
+
+
+def _parts(reference: str, folder: Path) -> tuple[str, str]:
+    source, _, name = reference.rpartition(":")
+    if not source or not name.isidentifier():
+        raise BadInput(f'{reference!r}: write "plant.py:function" or "package.module:function"')
+    if source.endswith(".py") and not (folder / source).is_file():
+        raise BadInput(f"{reference!r}: there is no file {folder / source}")
+    return source, name
 
 
 def load_function(reference: str, folder: Path) -> Callable[..., Any]:
     """Import "plant.py:function", relative to `folder`, or "package.module:function"."""
-    source, _, name = reference.rpartition(":")
-    if not source or not name.isidentifier():
-        raise BadInput(f'{reference!r}: write "plant.py:function" or "package.module:function"')
+    source, name = _parts(reference, folder)
     is_file = source.endswith(".py")
-    if is_file and not (folder / source).is_file():
-        raise BadInput(f"{reference!r}: there is no file {folder / source}")
     try:
         module = _import_file(folder / source) if is_file else importlib.import_module(source)
     except (Exception, SystemExit) as error:

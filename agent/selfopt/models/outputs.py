@@ -18,6 +18,8 @@ def call(what: str, function: Callable[..., Any], given: dict[str, float], *more
     """Whatever the user's function raises becomes `NoSteadyState`, which names it as `what`."""
     try:
         return function(dict(given), *more)
+    except NoSteadyState:
+        raise
     except (Exception, SystemExit) as error:
         cause = f"{what} raised {describe(error)}"
         if isinstance(error, KeyError) and error.args and str(error.args[0]) not in given:
@@ -26,11 +28,11 @@ def call(what: str, function: Callable[..., Any], given: dict[str, float], *more
 
 
 def read_outputs(names: tuple[str, ...], given: dict[str, float], outputs: object) -> Array:
-    """The named outputs. A name may also be that of an argument, or a ratio such as "L/F"."""
+    """The named outputs. A name may also be that of an argument, "L/F" or "-Profit"."""
     if not isinstance(outputs, Mapping):
         raise BadInput(f"must return a dict of outputs, not {type(outputs).__name__}")
     known = {**given, **outputs}
-    found = [known[name] if name in known else _ratio(name, known) for name in names]
+    found = [known[name] if name in known else _derived(name, known) for name in names]
     try:
         values = np.array(found, dtype=float).reshape(len(names))
     except (TypeError, ValueError):
@@ -41,7 +43,10 @@ def read_outputs(names: tuple[str, ...], given: dict[str, float], outputs: objec
     return values
 
 
-def _ratio(name: str, known: dict[str, object]) -> float:
+def _derived(name: str, known: dict[str, object]) -> float:
+    if name.startswith("-"):
+        rest = name[1:].strip()
+        return -(_number(rest, known[rest]) if rest in known else _derived(rest, known))
     above, _, below = (part.strip() for part in name.partition("/"))
     if missing := [part for part in ([above, below] if below else [name]) if part not in known]:
         raise BadInput(f"has no output {missing[0]!r}: {suggestion(missing[0], map(str, known))}")

@@ -43,6 +43,10 @@ class ModelSource(Protocol):
     @property
     def spec(self) -> ModelSpec: ...
 
+    @property
+    def portable(self) -> bool:
+        """Whether another process can load it."""
+
     def __hash__(self) -> int: ...
 
     def load(self) -> Model: ...

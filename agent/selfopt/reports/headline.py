@@ -44,6 +44,18 @@ def headline_sentences(result: DesignResult) -> list[str]:
         )
     elif fixed:
         sentences.append("No fixed setpoints were found that do better than today's.")
+    if real := found.confirmed:
+        sentences.append(
+            f"Those figures are a surrogate's. Confirmed on the real model in {real.scenarios} of "
+            f"the scenarios, the design loses {figure(real.loss)}{unit} and today's variables "
+            f"{figure(real.today_loss)}, where the surrogate says {figure(real.surrogate_loss)} "
+            f"and {figure(real.surrogate_today_loss)}."
+        )
+    if found.loss_error is not None:
+        sentences.append(
+            f"Without a quarter of the table's runs, the design's loss changes by "
+            f"{figure(found.loss_error)}{unit}."
+        )
     return sentences
 
 

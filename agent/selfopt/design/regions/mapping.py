@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
 from selfopt.core.kernel import Array
+from selfopt.cores import available_cores
 from selfopt.design.regions.survey import Label, Survey, label
 from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Limit
-from selfopt.design.solve.solver import Progress, Resources, Solver, cores
+from selfopt.design.solve.solver import Progress, Resources, Solver
 from selfopt.design.study.scenarios import nominal_values, ranges
 from selfopt.design.study.schema import Study
 from selfopt.errors import BadInput
@@ -111,7 +112,9 @@ def map_regions(
     spacing = spacing or math.ceil((points - 1) / _COARSE_INTERVALS)
     resources = resources or Resources()
     if resources.workers is None and points >= _WORTH_WORKERS:
-        resources = replace(resources, workers=cores())  # no single batch would look slow enough
+        resources = replace(
+            resources, workers=available_cores()
+        )  # no single batch would look slow enough
     with Solver(study, resources) as solver:
         survey = Survey(solver, d, spacing)
         survey.run(progress or (lambda stage, done, total: None))

@@ -13,16 +13,16 @@ from pathlib import Path
 import numpy as np
 
 from selfopt.core.kernel import Array
-from selfopt.design.solve.problem import Problem, Solution, Task
+from selfopt.design.solve.problem import Local, Problem, Solution, Task
 
 # Part of every file's name. Raise it when the layout or the solvers' answers change.
-_VERSION = 1
+_VERSION = 3
 KEPT_DAYS = 30
 KEPT_BYTES = 500_000_000
 _TABLES = """
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
-CREATE TABLE IF NOT EXISTS probes (id INTEGER PRIMARY KEY, outputs TEXT);
+CREATE TABLE IF NOT EXISTS probes (id INTEGER PRIMARY KEY, outputs TEXT, scatter TEXT);
 CREATE TABLE IF NOT EXISTS solves (probe INTEGER, key TEXT, point TEXT, PRIMARY KEY (probe, key));
 """
 
@@ -60,9 +60,9 @@ def _digest(value: object) -> str:
         if isinstance(item, np.ndarray | np.generic):
             return item.tolist()
         if dataclasses.is_dataclass(item):
-            fields = dataclasses.fields(item)
+            fields = [field for field in dataclasses.fields(item) if field.compare]
             return [type(item).__name__, *(getattr(item, field.name) for field in fields)]
-        return str(item)
+        return repr(item)
 
     return hashlib.sha256(json.dumps(value, default=plain).encode()).hexdigest()[:32]
 
@@ -87,12 +87,20 @@ class Cache:
         _prune(folder, name)
 
     def _identify(self, probe: Array) -> int | None:
-        for number, outputs in self._database.execute("SELECT * FROM probes").fetchall():
-            if np.allclose(json.loads(outputs), probe, rtol=1e-6, atol=1e-12):
+        for number, outputs, scatter in self._database.execute("SELECT * FROM probes").fetchall():
+            if np.allclose(
+                json.loads(outputs), probe, 1e-6, 1e-12 + np.array(json.loads(scatter or "0"))
+            ):
                 return int(number)
         with self._database as database:
             row = [json.dumps(probe.tolist())]
             return database.execute("INSERT INTO probes (outputs) VALUES (?)", row).lastrowid
+
+    def allow(self, scatter: Array) -> None:
+        """A noisy model's answer at the start differs by up to this much from run to run."""
+        with self._database as database:
+            row = [json.dumps(scatter.tolist()), self._probe]
+            database.execute("UPDATE probes SET scatter = ? WHERE id = ?", row)
 
     def get(self, task: Task) -> Solution | None:
         key = _digest(task)
@@ -103,8 +111,10 @@ class Cache:
         self._met.add(key)
         if row is None:
             return None
-        status, reason, values, active = json.loads(row[0])
-        return Solution(status, reason, np.array(values), tuple(active))
+        status, reason, values, active, local = json.loads(row[0])
+        return Solution(
+            status, reason, np.array(values), tuple(active), local and Local(*map(np.array, local))
+        )
 
     def put(self, solved: list[tuple[Task, Solution]]) -> None:
         """Keeps only what succeeded: a failure may be the simulator's bad day."""
@@ -112,7 +122,10 @@ class Cache:
             (
                 self._probe,
                 _digest(task),
-                json.dumps([p.status, p.reason, values.tolist(), p.active]),
+                json.dumps(
+                    [p.status, p.reason, values.tolist(), p.active, p.local],
+                    default=np.ndarray.tolist,
+                ),
             )
             for task, p in solved
             if (values := p.values) is not None

@@ -2,25 +2,29 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize, nnls
 
 from selfopt.core.kernel import Array
-from selfopt.design.solve.problem import ScenarioModel, Solution
+from selfopt.design.solve.problem import Local, ScenarioModel, Solution
 from selfopt.models.outputs import NoSteadyState
 
 # Distances from a limit, as a share of the inputs' scale.
 ACTIVE_WITHIN = 1e-6
-_COST_TOLERANCE, _QUICK_TOLERANCE = 1e-12, 1e-6
+_QUICK_TOLERANCE = 1e-6
 _QUICK_ROUNDS = 3
 # In finite-difference steps: a quick descent ends with a Newton step no longer than this.
 _NEWTON_STEP_LEFT = 0.5
-# Of the scaled gradient that the active limits do not account for.
-_STATIONARY, _NEARLY_STATIONARY = 1e-5, 1e-3
+# Of the scaled gradient that the active limits do not account for: the first in square roots of
+# the tolerance.
+_STATIONARY, _NEARLY_STATIONARY = 10.0, 1e-3
 # Each round rescales and restarts. The late ones change the step, for sharp or noisy models.
 _STEP_STRETCH_BY_ROUND = (1.0, 1.0, 1.0, 0.1, 30.0, 30.0)
+# Shares of the inputs' scale.
+_FAR, _SHORT, _SHORT_STEPS = 0.25, 0.08, 12
 _SPARE_STARTS = 6
 _FAILED_COST = 1e10
 
@@ -32,9 +36,19 @@ class Optimise:
     # The curvature near `start`, if known. It saves most of the model calls.
     Juu: Array | None = None
     back_off: bool = True
+    # With one input, a Newton step this short ends the search.
+    last_step: float = 0.0
+
+    def same_as(self, other: object) -> bool:
+        return (
+            isinstance(other, Optimise)
+            and (other.Juu is None, other.back_off) == (self.Juu is None, self.back_off)
+            and np.array_equal(other.d, self.d)
+            and np.array_equal(other.start, self.start)
+        )
 
     def run(self, plant: ScenarioModel) -> Solution:
-        search = _Search(plant, self.back_off)
+        search = _Search(plant, self.back_off, self.last_step)
         result = None
         for u in _starts(plant, self.start):
             try:
@@ -43,7 +57,7 @@ class Optimise:
             except NoSteadyState:
                 continue
             if found.status == "ok":
-                return found
+                return search.second_opinion(u, found)
             if result is not None:  # two starts have failed: more seldom help
                 break
             result = found
@@ -65,7 +79,8 @@ def _starts(plant: ScenarioModel, first: Array) -> Iterator[Array]:
 
 
 class _Search:
-    def __init__(self, plant: ScenarioModel, back_off: bool) -> None:
+    def __init__(self, plant: ScenarioModel, back_off: bool, last_step: float) -> None:
+        self.last_step = last_step
         self.plant, self.problem = plant, plant.problem
         limits = self.problem.limits
         self.rows = [limit.row for limit in limits]
@@ -79,7 +94,7 @@ class _Search:
         if Juu is not None:
             u, interior = self.quick_descent(u, Juu)
             if interior:
-                return Solution("ok", values=self.plant(u))
+                return interior
         nearly = None
         for self.stretch in _STEP_STRETCH_BY_ROUND:
             u = self.descend(self.off_a_ridge(u), *self.scaling(u))
@@ -89,14 +104,37 @@ class _Search:
             active = np.flatnonzero(slack < ACTIVE_WITHIN)
             found = Solution("ok", values=self.plant(u), active=tuple(active.tolist()))
             residual = self.unexplained_gradient(u, active)
-            if residual < _STATIONARY or (nearly and residual < _NEARLY_STATIONARY):
+            if residual < _STATIONARY * np.sqrt(self.problem.tolerance) or (
+                nearly and residual < _NEARLY_STATIONARY
+            ):
                 return found
             if residual < _NEARLY_STATIONARY:
                 nearly = found
         return nearly or self.failure(slack)
 
-    def quick_descent(self, u: Array, Juu: Array) -> tuple[Array, bool]:
-        """Where it ends, and whether that is an optimum clear of all limits and failures."""
+    def second_opinion(self, start: Array, found: Solution) -> Solution:
+        """A long step can leap to another valley, such as a plant that is shut down.
+
+        If the search ended far away and at a higher cost, it is repeated in short steps.
+        """
+        assert found.values is not None
+        row, scale, u = self.problem.cost_row, self.problem.scale, start
+        far = (np.abs(found.values[: len(u)] - u) > _FAR * scale).any()
+        if not far or found.values[row] <= self.plant(u)[row]:
+            return found
+        with suppress(NoSteadyState):
+            for _ in range(_SHORT_STEPS):
+                self.stretch, before = 1.0, u
+                u = self.descend(u, *self.scaling(u), _QUICK_TOLERANCE, _SHORT * scale)
+                if (np.abs(u - before) < 0.99 * _SHORT * scale).all():
+                    break
+            other = self.from_start(u, None)
+            if other.values is not None and other.values[row] < found.values[row]:
+                return other
+        return found
+
+    def quick_descent(self, u: Array, Juu: Array) -> tuple[Array, Solution | None]:
+        """Where it ends, and the optimum if that is one, clear of all limits and failures."""
         row, step = self.problem.cost_row, self.problem.step
         for attempt in range(_QUICK_ROUNDS + 1):
             first, second = self.derivatives(u)
@@ -104,10 +142,21 @@ class _Search:
             clear = (self.slack(u) / self.reach(u)).min() > 100 * ACTIVE_WITHIN
             if not clear or self.plant.last_failure or ratio.min() < 0.2 or ratio.max() > 5:
                 break  # the reference's curvature says little about this place
-            T = np.linalg.inv(np.linalg.cholesky(Juu * np.sqrt(np.outer(ratio, ratio)))).T
+            local = Local(first, second, Juu * np.sqrt(np.outer(ratio, ratio)))
+            T = np.linalg.inv(np.linalg.cholesky(local.Juu)).T
             newton = -T @ T.T @ first[row]
-            if (np.abs(newton) < _NEWTON_STEP_LEFT * step).all():
-                return min(u, self.inside(u + newton), key=lambda end: self.plant(end)[row]), True
+            allowed = np.maximum(_NEWTON_STEP_LEFT * step, self.last_step)
+            if (np.abs(newton) < allowed).all():
+                values = self.plant(u) + local.change(newton, row)
+                values[: len(u)] = end = u + newton
+                if ((self.signs * (values[self.rows] - self.bounds)) > 0).all():
+                    slopes = first + second * newton
+                    slopes[row] = 0.0
+                    return end, Solution("ok", values=values, local=local._replace(first=slopes))
+                break
+            if attempt < _QUICK_ROUNDS - 1 and np.abs(newton).max() < 20 * self.last_step:
+                u = self.inside(u + newton)
+                continue
             if attempt < _QUICK_ROUNDS:
                 # The fall in cost that lies ahead, which makes the tolerance a relative one.
                 fall = float(np.sum((first[row] @ T) ** 2))
@@ -115,7 +164,7 @@ class _Search:
                 tolerance = 1e-2 if attempt else _QUICK_TOLERANCE
                 u = self.descend(u, T * np.sqrt(fall), fall, tolerance)
                 self.known_curvature = None
-        return u, False
+        return u, None
 
     def failure(self, slack: Array) -> Solution:
         if broken := [str(self.problem.limits[i]) for i in np.flatnonzero(slack < -ACTIVE_WITHIN)]:
@@ -176,7 +225,12 @@ class _Search:
         return float(nnls((self.normals(u)[active] @ T).T, gradient)[1])
 
     def descend(
-        self, origin: Array, T: Array, cost_scale: float, tolerance: float = _COST_TOLERANCE
+        self,
+        origin: Array,
+        T: Array,
+        cost_scale: float,
+        tolerance: float | None = None,
+        within: Array | None = None,
     ) -> Array:
         """One run of SLSQP in the variables z, where u = origin + T z."""
         row, reach = self.problem.cost_row, self.reach(origin)
@@ -204,6 +258,7 @@ class _Search:
         def normals(z: Array) -> Array:
             return self.normals(self.inside(origin + T @ z)) @ T / reach[:, None]
 
+        room = None if within is None else within / np.diag(T)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
@@ -212,8 +267,12 @@ class _Search:
                     np.zeros(len(origin)),
                     jac=gradient,
                     method="SLSQP",
+                    bounds=None if room is None else np.column_stack([-room, room]),
                     constraints={"type": "ineq", "fun": slack, "jac": normals},
-                    options={"ftol": tolerance, "maxiter": 40 + 10 * len(origin)},
+                    options={
+                        "ftol": tolerance or self.problem.tolerance,
+                        "maxiter": 40 + 10 * len(origin),
+                    },
                 )
             u = self.inside(origin + T @ result.x)
             self.plant(u)

@@ -52,10 +52,16 @@ class Problem:
     # The size of a large move in each input.
     scale: Array
     step: Array
+    # Of the search for an optimum, on the scaled cost and limits.
+    tolerance: float = 1e-12
 
     @cached_property
     def _rows(self) -> dict[str, int]:
         return {name: row for row, name in enumerate(self.quantities)}
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.quantities[len(self.inputs) :]
 
     def rows(self, names: list[str]) -> list[int]:
         return [self._rows[name] for name in names]
@@ -88,6 +94,20 @@ def build_problem(study: Study) -> Problem:
     )
 
 
+class Local(NamedTuple):
+    """The derivatives that the search found at an optimum clear of all limits."""
+
+    first: Array  # quantities × inputs
+    second: Array  # the same, along each input
+    Juu: Array
+
+    def change(self, move: Array, cost_row: int) -> Array:
+        """Of every quantity, to second order."""
+        change = self.first @ move + self.second @ move**2 / 2
+        change[cost_row] = (self.first[cost_row] + self.Juu @ move / 2) @ move
+        return np.asarray(change)
+
+
 class ScenarioModel:
     """The model in one scenario: inputs in, all quantities out."""
 
@@ -95,19 +115,23 @@ class ScenarioModel:
         self.problem = problem
         self.last_failure = ""
         self._model = model
-        self._given = dict(zip(problem.disturbances, d.tolist(), strict=True))
-        self._outputs = problem.quantities[len(problem.inputs) :]
+        self._d, self._names = d, (*problem.inputs, *problem.disturbances)
+        self._outputs = problem.outputs
         self._seen: dict[bytes, Array] = {}
 
     def __call__(self, u: Array) -> Array:
         key = u.tobytes()
         if key not in self._seen:
             try:
-                self._seen[key] = np.concatenate([u, self._run(u)])
+                self._seen[key] = np.concatenate([u, self.call(u, self._d)])
             except NoSteadyState as error:
                 self.last_failure = str(error)
                 raise
         return self._seen[key]
+
+    def know(self, values: Array) -> None:
+        """Takes in the quantities at a point that another solve has found."""
+        self._seen[values[: len(self.problem.inputs)].tobytes()] = values
 
     def never_met(self) -> list[Limit]:
         """If no inputs tried so far kept every limit, those that the latest broke."""
@@ -118,8 +142,9 @@ class ScenarioModel:
                 break
         return broken
 
-    def _run(self, u: Array) -> Array:
-        given = dict(zip(self.problem.inputs, u.tolist(), strict=True)) | self._given
+    def call(self, u: Array, d: Array) -> Array:
+        """The outputs, from the model itself and not from memory."""
+        given = dict(zip(self._names, u.tolist() + d.tolist(), strict=True))
         return read_outputs(self._outputs, given, call("the model", self._model, given))
 
     def differences(self, u: Array, index: int, stretch: float = 1.0) -> tuple[Array, Array]:
@@ -149,14 +174,6 @@ def difference_weights(a: float, b: float) -> tuple[Array, Array]:
 
 # "limited": solved, with a free input resting on a limit. "violates": solved, past a constraint.
 Status = Literal["ok", "limited", "violates", "infeasible", "failed"]
-
-
-class Local(NamedTuple):
-    """The derivatives that the search found at an optimum clear of all limits."""
-
-    first: Array  # quantities × inputs
-    second: Array  # the same, along each input
-    Juu: Array
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from selfopt.design.solve.holding import Equations, Evaluate, Hold
 from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import RELATIVE_STEP, Limit, Solution
 from selfopt.design.solve.solver import Solver
+from selfopt.design.solve.warm_starts import WarmStarts
 from selfopt.design.study.scenarios import Scenarios, nominal_values, ranges
 from selfopt.design.study.schema import Study
 
@@ -67,6 +68,7 @@ class Reference:
         self.values, self.active = nominal_optimum(solver, self.d, start)
         self.count = len(self.problem.inputs)
         self.u = self.values[: self.count]
+        self._warm_starts = WarmStarts(self.d, self.u)
         self.held: list[Limit] = [self.problem.limits[index] for index in self.active]
         self._held_outputs = [limit for limit in self.held if limit.row >= self.count]
         self.errors = np.zeros(len(self.values))
@@ -127,7 +129,7 @@ class Reference:
 
     def optima(self, stage: str, scenarios: Scenarios) -> list[Solution]:
         Juu = None if self.held or self.curvature_fault else self.Juu
-        return self.solver.solve(stage, [Optimise(d, self.u, Juu) for d in scenarios.d])
+        return self._warm_starts.solve(self.solver, stage, scenarios.d, Juu)
 
     def relative_curvature(self, best: Solution) -> float | None:
         """The cost's curvature at a scenario's optimum over that at the nominal one, if known."""
@@ -154,7 +156,7 @@ class Reference:
             tasks = [
                 Hold(d, (u,), equations, _TIGHT) if equations else Evaluate(d, u) for d, u in places
             ]
-            return [point.values for point in self.solver.solve(_STAGE, tasks)]
+            return [point.values for point in self.solver.solve(_STAGE, tasks, exact=True)]
 
         low, high = ranges(self.study)
         sizes = np.array([entry.magnitude or 0.0 for entry in self.study.disturbances.values()])

@@ -1,53 +1,48 @@
-"""Where a study's solves are run: from the cache, in this process, or by workers."""
+"""Runs one study's solves: on its model, or on a surrogate if that is noisy or has a budget."""
 
-import os
-import sqlite3
-import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from selfopt.design.solve.cache import Cache
+from selfopt.core.kernel import Array
+from selfopt.core.notices import Notice
+from selfopt.design.solve import knowing
+from selfopt.design.solve.calls import Improve, Near, Probe, Settle
 from selfopt.design.solve.holding import Evaluate
-from selfopt.design.solve.problem import ScenarioModel, Solution, Task, build_problem
-from selfopt.design.solve.workers import Batch, DaskWorkers, LocalWorkers, Solved
-from selfopt.design.study.scenarios import nominal_values
+from selfopt.design.solve.learning import learn
+from selfopt.design.solve.optimum import Optimise
+from selfopt.design.solve.problem import (
+    RELATIVE_STEP,
+    ScenarioModel,
+    Solution,
+    Task,
+    build_problem,
+)
+from selfopt.design.solve.runner import Resources as Resources
+from selfopt.design.solve.runner import Runner
+from selfopt.design.solve.surrogate import Surrogate
+from selfopt.design.study.scenarios import nominal_values, ranges
 from selfopt.design.study.schema import Study
 from selfopt.design.study.table_accuracy import check_table
 from selfopt.errors import BadInput
+from selfopt.models.probing import MOST_CALLS, Behaviour
+from selfopt.models.source import Model
+from selfopt.models.table.source import TableSource
 
-# Called with the name of a stage, the work done and the work in all.
+# Called with the name of a stage, the work done and the work in all. A stage that is a `Notice`
+# is news about the model, to be shown as it is.
 Progress = Callable[[str, float, float], None]
 
-# Seconds. Workers take about two to start, so they pay only for a stage much longer than that.
-_WORTH_WORKERS = 5.0
-_BATCH_SECONDS = 0.2
-
-
-@dataclass(frozen=True)
-class Resources:
-    """What the solves may use. None of it changes the result."""
-
-    # Processes on this machine. None: one for each core, once the model proves slow enough.
-    workers: int | None = 1
-    # A folder in which finished solves are kept.
-    cache: Path | None = None
-    # The address of a Dask scheduler, whose workers then run every solve.
-    scheduler: str | None = None
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+# A tighter search would only chase the rounding in a fit.
+_ON_SURROGATE = 1e-9
+_NOMINAL = "Finding the nominal optimum"
 
 
 class Solver:
-    """Runs one study's solves. Entering it runs the model once, to check it."""
+    """Entering it gets to know the model, and chooses how to solve on it."""
 
     def __init__(
         self, study: Study, resources: Resources | None = None, progress: Progress | None = None
@@ -55,122 +50,214 @@ class Solver:
         self.study, self.problem = study, build_problem(study)
         self.progress: Progress = progress or (lambda stage, done, total: None)
         self.start = np.array([entry.start for entry in study.inputs.values()])
-        self.reused = self.calls = 0
         self.warnings = study.notes
         self.solved: list[tuple[Task, Solution]] = []
+        self.behaviour: Behaviour | None = None
+        self.surrogate: Surrogate | None = None
+        self.spending = knowing.Spending(0, 1, 0)
         self._resources = resources or Resources()
-        self._cache: Cache | None = None
-        self._workers: LocalWorkers | DaskWorkers | None = None
-        try:
-            self._model = self.problem.source.load()
+        # What answers in the real model's place, if anything does.
+        self._stand_in: Model | None = None
+        self._optima: dict[bytes, Solution] = {}
+        self._nominal: tuple[Optimise, Solution] | None = None
+        self._is_table = isinstance(self.problem.source, TableSource)
+        with self._blaming_model():
             self.fingerprint = self.problem.source.fingerprint()
-        except BadInput as error:
-            raise study.fault("model", str(error)) from error
+            if self._is_table:
+                self.problem.source.load()
         self.warnings += check_table(study)
+        if not self._is_table:
+            knowing.check_budget(study)
 
     def __enter__(self) -> Self:
+        self._runner = Runner(
+            self.problem, self._resources, self.study.model_timeout, self.warnings
+        )
         try:
-            if address := self._resources.scheduler:
-                self._workers = DaskWorkers(self.problem, self.fingerprint, address)
-            self._probe()
+            self._check()
+            if not self._is_table:
+                self._choose_the_way()
         except BaseException:
             self.__exit__()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._workers:
-            self._workers.close()
-        if self._cache:
-            self._cache.close()
+        self._runner.close()
 
-    def _probe(self) -> None:
+    @property
+    def calls(self) -> int:
+        """Of the user's model, by this command. What came from the cache does not count."""
+        return 0 if self._is_table else self._runner.calls
+
+    @property
+    def reused(self) -> int:
+        return self._runner.reused
+
+    @property
+    def cost_noise(self) -> float:
+        return float(self.behaviour.noise[0]) if self.behaviour else 0.0
+
+    def solve(self, stage: str, tasks: Sequence[Task], exact: bool = False) -> list[Solution]:
+        """One solution for each task, in their order, whether it succeeded or not.
+
+        Unless `exact`, a task builds on the optimum of its scenario, if that has been found.
+        """
+        if self._nominal and len(tasks) == 1 and self._nominal[0].same_as(tasks[0]):
+            found = [self._nominal[1]]
+        elif self._stand_in:
+            found = []
+            for task in tasks:
+                found.append(task.run(ScenarioModel(self.problem, self._stand_in, task.d)))
+                self.progress(stage, len(found), len(tasks))
+        else:
+            found = self._on_model(stage, tasks if exact else [*map(self._near, tasks)])
+        for task, solution in zip(tasks, found, strict=True):
+            if isinstance(task, Optimise) and solution.values is not None:
+                self._optima[task.d.tobytes()] = solution
+        self.solved += zip(tasks, found, strict=True)
+        return found
+
+    def _near(self, task: Task) -> Task:
+        best = self._optima.get(task.d.tobytes())
+        if best is None or best.values is None or isinstance(task, Optimise | Evaluate):
+            return task
+        return Near(task, best.values[: len(self.start)], best)
+
+    def _on_model(self, stage: str, tasks: Sequence[Task]) -> list[Solution]:
+        with self._blaming_model():
+            return self._runner.run(tasks, lambda done: self.progress(stage, done, len(tasks)))
+
+    @contextmanager
+    def _blaming_model(self) -> Iterator[None]:
+        try:
+            yield
+        except BadInput as error:
+            raise self.study.fault("model", str(error)) from error
+
+    @contextmanager
+    def using(self, model: Model) -> Iterator[None]:
+        """Solves on another model for a while, and then forgets those solves."""
+        before = self._stand_in, self._optima, self.solved, self.progress
+        self._stand_in, self._optima, self.solved = model, {}, []
+        self.progress = lambda stage, done, total: None
+        try:
+            yield
+        finally:
+            self._stand_in, self._optima, self.solved, self.progress = before
+
+    def settled_outputs(self, stage: str, x: Array) -> Array:
+        """The real model's, at each row of inputs and disturbances. NaN where it fails."""
+        assert self.behaviour is not None
+        count, within = len(self.start), self.behaviour.settled_within
+        tasks = [Settle(row[count:], row[:count], self.spending.repeats, within) for row in x]
+        failed = np.full(len(self.problem.quantities), np.nan)
+        found = [failed if s.values is None else s.values for s in self._on_model(stage, tasks)]
+        return np.array(found)[:, count:]
+
+    def expect(self, optima: int, holds: int) -> None:
+        """Says how long it will take to find so many optima and other steady states."""
+        if self._nominal is None or self.behaviour is None:
+            return
+        inputs, limited = len(self.start), bool(self._nominal[1].active)
+        # Measured on the shipped studies.
+        each = (2 * inputs + 1) * (6 if limited else 1.3 if inputs == 1 else 2.5)
+        calls = round(30 * inputs + each * optima + holds * (7 if limited else 0.6 + 0.7 * inputs))
+        text = knowing.forecast(self.behaviour, calls, self._runner.count)
+        if self.behaviour.seconds * calls > 600:
+            text += " design.max_model_calls sets a budget."
+        self._say(Notice("forecast", text))
+
+    def _say(self, notice: Notice) -> None:
+        self.progress(notice, 1, 1)
+
+    def _check(self) -> None:
         task = Evaluate(nominal_values(self.study), self.start)
-        point = self.solve("Checking the model", [task])[0]
+        (point,) = self._on_model("Checking the model", [task])
         if point.values is None:  # a simulator that fails now and then gets a second chance
-            point = self.solve("Checking the model", [task])[0]
+            (point,) = self._on_model("Checking the model", [task])
         if point.values is None:
             raise self.study.fault(
                 "model",
                 f"at the inputs' start and the nominal disturbances, {point.reason}. "
                 "Correct the model, or choose a start at which it has a steady state",
             )
-        if folder := self._resources.cache:
-            try:
-                self._cache = Cache(Path(folder), self.problem, self.fingerprint, point.values)
-            except (OSError, sqlite3.Error) as error:
-                self._give_up_cache(error)
+        self._runner.start(point.values)
 
-    def _give_up_cache(self, error: Exception) -> None:
-        self._cache = None
-        self.warnings.append(
-            f"The cache in {self._resources.cache} cannot be used ({error}), so solves were not "
-            "kept. Empty that folder or choose another."
+    def _probe(self, u: Array) -> Behaviour | None:
+        d, (low, high) = nominal_values(self.study), ranges(self.study)
+        away = d + 0.5 * np.where(high - d > d - low, high - d, low - d)
+        (found,) = self._on_model("Checking the model", [Probe(d, u, away)])
+        return None if found.values is None else Behaviour.from_values(found.values)
+
+    def _choose_the_way(self) -> None:
+        study, problem = self.study, self.problem
+        outputs = np.zeros(len(problem.outputs))
+        unknown = Behaviour(0.0, 0.0, 1, MOST_CALLS, outputs, outputs, outputs)
+        self.behaviour = behaviour = self._probe(self.start) or unknown
+        self._runner.be_patient(behaviour.seconds)
+        scatter = 6 * behaviour.noise + 3 * behaviour.memory * behaviour.change
+        self._runner.allow(np.append(0 * self.start, scatter))
+        rough = knowing.roughness(study, problem, behaviour)
+        found = knowing.describe_model(study, problem, behaviour)
+        traits = " ".join(found) or "It shows no noise, and no memory of the call before."
+        self._say(Notice("model", f"A call of the model takes {behaviour.seconds:.2g} s. {traits}"))
+        if study.design.max_model_calls or behaviour.memory or knowing.too_rough(study, rough):
+            return self._fit_surrogate(behaviour, found)
+        self.warnings += found
+        self.problem = replace(problem, step=knowing.steps_for(problem, rough))
+        self._runner.setting = self._runner.setting._replace(problem=self.problem)
+        self._verify_nominal_optimum()
+
+    def _verify_nominal_optimum(self) -> None:
+        """A model may be smooth at the start, and rough where its optimum lies."""
+        study, problem, row = self.study, self.problem, self.problem.cost_row
+        task = Optimise(nominal_values(study), self.start)
+        (best,) = self._on_model(_NOMINAL, [task])
+        self._nominal, u, gain = (task, best), self.start, 0.0
+        if best.values is not None:
+            u = best.values[: len(u)]
+            (better,) = self._on_model(_NOMINAL, [Improve(task.d, u)])
+            gain = 0.0 if better.values is None else best.values[row] - better.values[row]
+            assert self.behaviour is not None
+            if gain <= 1e-6 * self.behaviour.change[0] + 1e-12 * abs(best.values[row]):
+                return
+        behaviour = self._probe(u)
+        if behaviour and knowing.too_rough(study, knowing.roughness(study, problem, behaviour)):
+            self.behaviour, self._nominal = behaviour, None
+            self._fit_surrogate(behaviour, knowing.describe_model(study, problem, behaviour))
+        elif gain:
+            text = (
+                f"The nominal optimum is in doubt: a point 1 % away costs {gain:.3g} less. The "
+                "model may have steps or kinks. With design.max_model_calls, a smooth surrogate "
+                "is fitted through them."
+            )
+            self.warnings.append(Notice("doubtful_optimum", text))
+
+    def _fit_surrogate(self, behaviour: Behaviour, traits: list[Notice]) -> None:
+        # Not the count so far, which a cache would lower: the plan must be the same on resuming.
+        self.spending = spending = knowing.spending(self.study, behaviour, 2 + behaviour.calls)
+        points = spending.points + spending.confirmed * knowing.calls_to_confirm(self.study)
+        calls = points * min(spending.repeats, behaviour.repeats + 1) + behaviour.calls
+        self._say(Notice("forecast", knowing.forecast(behaviour, calls, self._runner.count)))
+        self.problem = replace(
+            self.problem, step=RELATIVE_STEP * self.problem.scale, tolerance=_ON_SURROGATE
         )
+        stage, report, done = "Calling the model near the optima", self.progress, 0
 
-    def solve(self, stage: str, tasks: Sequence[Task]) -> list[Solution]:
-        """One point for each task, in their order, whether it succeeded or not."""
-        points = self._recall(tasks)
-        if self._cache:
-            self.reused = self._cache.reused
-        self.progress(stage, len(points), len(tasks))
-        waiting = [(place, task) for place, task in enumerate(tasks) if place not in points]
-        try:
-            for solved in self._run(deque(waiting)):
-                points.update(solved)
-                self._keep([(tasks[place], point) for place, point in solved])
-                self.progress(stage, len(points), len(tasks))
-        except BadInput as error:
-            raise self.study.fault("model", str(error)) from error
-        found = [points[place] for place in range(len(tasks))]
-        self.solved += zip(tasks, found, strict=True)
-        return found
+        def call(x: Array) -> Array:
+            nonlocal done
+            self.progress = lambda name, more, _: report(name, done + more, spending.points)
+            try:
+                return self.settled_outputs(stage, x)
+            finally:
+                self.progress, done = report, done + len(x)
 
-    def _recall(self, tasks: Sequence[Task]) -> dict[int, Solution]:
-        try:
-            found = map(self._cache.get, tasks) if self._cache else ()
-            return {place: point for place, point in enumerate(found) if point}
-        except sqlite3.Error as error:
-            self._give_up_cache(error)
-            return {}
-
-    def _keep(self, solved: list[tuple[Task, Solution]]) -> None:
-        try:
-            if self._cache:
-                self._cache.put(solved)
-        except sqlite3.Error as error:
-            self._give_up_cache(error)
-
-    def _run(self, waiting: deque[tuple[int, Task]]) -> Iterator[Solved]:
-        count = self._resources.workers or cores()
-        eager = self._resources.workers is not None
-        spent, done = 0.0, 0
-        while waiting and self._workers is None:
-            slow = spent * len(waiting) > _WORTH_WORKERS * done and spent > _BATCH_SECONDS
-            if count > 1 and len(waiting) > 1 and (eager or slow):
-                self._workers = LocalWorkers(self.problem, self.fingerprint, count)
-                break
-            place, task = waiting.popleft()
-            began = time.perf_counter()
-            point = task.run(ScenarioModel(self.problem, self._model, task.d))
-            spent, done = spent + time.perf_counter() - began, done + 1
-            yield [(place, point)]
-        if self._workers:
-            yield from _share_out(self._workers, waiting)
-
-
-def _share_out(
-    workers: LocalWorkers | DaskWorkers, waiting: deque[tuple[int, Task]]
-) -> Iterator[Solved]:
-    """Sends slow solves singly, so that each is kept when it ends, and quick ones in batches."""
-    began, done, count = time.perf_counter(), 0, workers.count
-
-    def batches() -> Iterator[Batch]:
-        while waiting:
-            per_second = done / count / max(time.perf_counter() - began, 1e-3)
-            size = min(int(_BATCH_SECONDS * per_second), len(waiting) // (4 * count))
-            yield [waiting.popleft() for _ in range(max(size, 1))]
-
-    for solved in workers.run(batches()):
-        done += len(solved)
-        yield solved
+        self.surrogate, self.start = learn(
+            self.study, self.problem, call, spending.points, behaviour.noise
+        )
+        self._stand_in = self.surrogate
+        remedy = f" The figures are from a smooth surrogate through {self.surrogate.points} points."
+        self.warnings += [
+            trait.reworded(trait + remedy * (trait is traits[-1])) for trait in traits
+        ]

@@ -1,32 +1,64 @@
-"""Running batches of solves in other processes: on this machine, or on a Dask cluster."""
+"""Where batches of solves run: in this process, in workers on this machine, or on Dask."""
 
-import multiprocessing
-import os
-import signal
 import threading
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+import time
+from collections import deque
+from collections.abc import Iterator, Mapping
 from functools import cache
-from itertools import islice
-from multiprocessing.connection import Connection
+from queue import Empty, SimpleQueue
+from typing import NamedTuple, Protocol
 
 from selfopt.design.solve.problem import Problem, ScenarioModel, Solution, Task
 from selfopt.errors import BadInput, SelfoptError
+from selfopt.files.quantities import format_duration
+from selfopt.models.isolation import Meter, Reply, Worker
 from selfopt.models.source import Model, ModelSource
 
-# Solves with their places in the caller's list.
-Batch = list[tuple[int, Task]]
+_CRASHED = "the model ended the process that was running it"
+_SCHEDULER_TIMEOUT = 10  # seconds
+# Seconds. Workers take about two to start, so they pay only for a stage much longer than that.
+_WORTH_WORKERS = 5.0
+_BATCH_SECONDS = 0.2
+# A solve is given up after this many of its calls have crashed or hung.
+_MOST_CRASHES, _MOST_HANGS = 4, 2
+
+
+class Job(NamedTuple):
+    place: int  # in the caller's list
+    task: Task
+    # The calls that ended an earlier attempt, each with the reason.
+    fatal: Mapping[int, str] = {}
+
+
+class Setting(NamedTuple):
+    """What every solve of one command shares."""
+
+    problem: Problem
+    fingerprint: str
+    timeout: float | None  # for one call, in seconds
+
+
 Solved = list[tuple[int, Solution]]
 
-_CRASHED = Solution("failed", "the model ended the process that was running it")
-_SCHEDULER_TIMEOUT = 10  # seconds
+
+class Workers(Protocol):
+    @property
+    def calls(self) -> int: ...
+
+    def run(self, setting: Setting, waiting: deque[Job]) -> Iterator[Solved]: ...
+
+    def close(self) -> None: ...
 
 
-def run_batch(problem: Problem, fingerprint: str, batch: Batch) -> Solved:
-    model = _same_model(problem.source, fingerprint)
-    return [(place, task.run(ScenarioModel(problem, model, task.d))) for place, task in batch]
+def run_batch(meter: Meter, setting: Setting, batch: list[Job]) -> Solved:
+    model = _same_model(setting.problem.source, setting.fingerprint)
+    return [
+        (
+            place,
+            task.run(ScenarioModel(setting.problem, meter.watched(model, place, fatal), task.d)),
+        )
+        for place, task, fatal in batch
+    ]
 
 
 @cache
@@ -36,81 +68,140 @@ def _same_model(source: ModelSource, fingerprint: str) -> Model:
     return source.load()
 
 
-def _prepare_worker(lifeline: Connection) -> None:
-    def exit_with_parent() -> None:
-        with suppress(EOFError, OSError):
-            lifeline.recv()
-        os._exit(1)
+class _Batcher:
+    """Sends slow solves singly, so that each is kept when it ends, and quick ones in batches."""
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    os.dup2(2, 1)  # what a model prints must not mix with the command's JSON
-    threading.Thread(target=exit_with_parent, daemon=True).start()
+    def __init__(self, waiting: deque[Job]) -> None:
+        self.waiting, self.done, self._began = waiting, 0, time.perf_counter()
+
+    def take(self, workers: int) -> list[Job]:
+        per_second = self.done / workers / max(time.perf_counter() - self._began, 1e-3)
+        share = len(self.waiting) // (4 * workers if workers > 1 else 1)
+        size = min(int(_BATCH_SECONDS * per_second), share)
+        return [self.waiting.popleft() for _ in range(max(size, 1))]
+
+    @property
+    def looks_slow(self) -> bool:
+        spent = time.perf_counter() - self._began
+        return spent > _BATCH_SECONDS and spent * len(self.waiting) > _WORTH_WORKERS * self.done > 0
+
+
+class ThisProcess:
+    """No protection from a crash or a hang, but a debugger can stop in the model."""
+
+    def __init__(self) -> None:
+        self._meter = Meter()
+
+    @property
+    def calls(self) -> int:
+        return self._meter.calls
+
+    def run(self, setting: Setting, waiting: deque[Job]) -> Iterator[Solved]:
+        while waiting:
+            yield run_batch(self._meter, setting, [waiting.popleft()])
+
+    def close(self) -> None:
+        pass
 
 
 class LocalWorkers:
-    """Processes that end with their parent, even in the middle of a long model call."""
+    """Processes that each load the model once. One that crashes or hangs is replaced.
 
-    def __init__(self, problem: Problem, fingerprint: str, count: int) -> None:
-        self.count = count
-        self._job = (problem, fingerprint)
-        self._start()
+    There is one until a stage has work for more: at once if `eager`, or else if it looks slow.
+    """
 
-    def _start(self) -> None:
-        # Not forked: neither simulators nor the progress bar's thread survive a fork.
-        context = multiprocessing.get_context("spawn")
-        lifeline, self._parent_end = context.Pipe(duplex=False)
-        self._pool = ProcessPoolExecutor(self.count, context, _prepare_worker, (lifeline,))
+    def __init__(self, most: int, eager: bool, may_fork: bool = True) -> None:
+        self._most, self._eager, self._may_fork = most, eager, may_fork
+        self._replies: SimpleQueue[Reply] = SimpleQueue()
+        # What each is doing: an empty batch loads the model, and None is nothing.
+        self._batches: dict[Worker, list[Job] | None] = {}
+        self._calls_before: dict[Worker, int] = {}
+        self._calls_of_ended = 0
 
-    def run(self, batches: Iterator[Batch]) -> Iterator[Solved]:
-        running: dict[Future[Solved], Batch] = {}
-        batch = next(batches, None)
-        while batch or running:
-            try:
-                while batch and len(running) < 2 * self.count:
-                    running[self._pool.submit(run_batch, *self._job, batch)] = batch
-                    batch = next(batches, None)
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    yield future.result()
-                    del running[future]
-            except BrokenProcessPool:
-                yield from self._one_by_one([item for lost in running.values() for item in lost])
-                running.clear()
+    @property
+    def calls(self) -> int:
+        return self._calls_of_ended + sum(worker.activity.calls for worker in self._batches)
 
-    def _one_by_one(self, suspects: Batch) -> Iterator[Solved]:
-        """After a crash, finds the solve that caused it and saves the others."""
-        self._restart()
-        for place, task in suspects:
-            try:
-                yield self._pool.submit(run_batch, *self._job, [(place, task)]).result()
-            except BrokenProcessPool:
-                self._restart()
-                yield [(place, _CRASHED)]
+    def run(self, setting: Setting, waiting: deque[Job]) -> Iterator[Solved]:
+        batcher = _Batcher(waiting)
+        self._keep_busy(setting, batcher)
+        while waiting or any(self._batches.values()):
+            solved = self._wait(setting, waiting)
+            batcher.done += len(solved)
+            self._keep_busy(setting, batcher)
+            if solved:
+                yield solved
 
-    def _restart(self) -> None:
-        self.close()
-        self._start()
+    def _keep_busy(self, setting: Setting, batcher: _Batcher) -> None:
+        many = len(batcher.waiting) > 1 and (self._eager or batcher.looks_slow)
+        while batcher.waiting and len(self._batches) < (self._most if many else 1):
+            # Two forks would share whatever simulator this process has already opened.
+            worker = Worker(self._replies, self._may_fork and not self._batches)
+            self._send(worker, setting, [])
+        ready = sum(batch != [] for batch in self._batches.values())
+        for worker, batch in self._batches.items():
+            if batch is None and batcher.waiting:
+                self._send(worker, setting, batcher.take(ready))
+
+    def _send(self, worker: Worker, setting: Setting, batch: list[Job]) -> None:
+        self._batches[worker], self._calls_before[worker] = batch, worker.activity.calls
+        worker.send(run_batch, setting, batch)
+
+    def _wait(self, setting: Setting, waiting: deque[Job]) -> Solved:
+        limit = setting.timeout
+        for worker in self._batches:
+            if limit and worker.seconds_in_call() > limit:
+                return self._lose(worker, waiting, limit)
         try:
-            self._pool.submit(run_batch, *self._job, []).result()
-        except BrokenProcessPool:
-            raise SelfoptError(
-                "worker processes cannot start. Use one worker or, in a script, "
-                'make the call under `if __name__ == "__main__":`'
-            ) from None
+            worker, solved, error, ended = self._replies.get(timeout=min((limit or 1) / 4, 0.25))
+        except Empty:
+            return []
+        if worker not in self._batches:
+            return []
+        if ended:
+            return self._lose(worker, waiting)
+        self._batches[worker] = None
+        if error:
+            raise error
+        return list(solved)
+
+    def _lose(self, worker: Worker, waiting: deque[Job], limit: float | None = None) -> Solved:
+        """Its solves wait again. To the one at fault, that call is now a point that fails."""
+        how = worker.close()
+        batch, last = self._batches.pop(worker), worker.activity
+        self._calls_of_ended += last.calls
+        reason = f"{_CRASHED} ({how})"
+        if limit:
+            reason = f"the model gave no answer in {format_duration(limit)} (see model_timeout)"
+        if batch == []:
+            raise BadInput(f"while it was being loaded, {reason}")
+        if batch is None:
+            return []
+        called = last.calls > self._calls_before[worker]
+        guilty = next((job for job in batch if called and job.place == last.job), batch[0])
+        waiting.extendleft(job for job in reversed(batch) if job is not guilty)
+        fatal = {**guilty.fatal, last.point: reason}
+        if not last.busy or len(fatal) >= (_MOST_HANGS if limit else _MOST_CRASHES):
+            return [(guilty.place, Solution("failed", reason))]
+        waiting.appendleft(guilty._replace(fatal=fatal))
+        return []
 
     def close(self) -> None:
-        self._parent_end.close()
-        self._pool.shutdown(cancel_futures=True)
+        self._calls_of_ended = self.calls
+        while self._batches:
+            worker, batch = self._batches.popitem()
+            worker.close(gently=batch is None)
 
 
 class DaskWorkers:
     """The workers of a running scheduler, which repeats the solves of any that it loses."""
 
-    def __init__(self, problem: Problem, fingerprint: str, address: str) -> None:
+    def __init__(self, address: str, isolated: bool) -> None:
         try:
             import distributed
         except ImportError:
             raise BadInput("a scheduler needs Dask: pip install 'selfopt[dask]'") from None
-        self._job = (problem, fingerprint)
+        self.calls, self._isolated = 0, isolated
         try:
             self._client = distributed.Client(
                 address, timeout=_SCHEDULER_TIMEOUT, set_as_default=False
@@ -121,38 +212,39 @@ class DaskWorkers:
                 "which looks like tcp://127.0.0.1:8786"
             ) from error
 
-    @property
-    def count(self) -> int:
-        return max(len(self._client.nthreads()), 1)
-
-    def run(self, batches: Iterator[Batch]) -> Iterator[Solved]:
+    def run(self, setting: Setting, waiting: deque[Job]) -> Iterator[Solved]:
         import distributed
 
-        running: dict[distributed.Future, Batch] = {}
+        running: dict[distributed.Future, list[Job]] = {}
         finished = distributed.as_completed(loop=self._client.loop)
+        batcher, count = _Batcher(waiting), max(len(self._client.nthreads()), 1)
 
-        def submit(count: int) -> None:
-            for batch in islice(batches, count):
-                future = self._client.submit(_Parcel(*self._job, batch), pure=False)
-                running[future] = batch
-                finished.add(future)
+        def submit(batch: list[Job]) -> None:
+            future = self._client.submit(_Parcel(setting, batch, self._isolated), pure=False)
+            running[future] = batch
+            finished.add(future)
 
-        submit(4 * self.count)  # with some in hand for workers that join later
+        def top_up() -> None:
+            while waiting and len(running) < 4 * count:  # some in hand for workers that join
+                submit(batcher.take(count))
+
+        top_up()
         for future in finished:
             batch = running.pop(future)
             try:
-                yield future.result()
-                submit(1)
+                solved, calls = future.result()
+                self.calls, batcher.done = self.calls + calls, batcher.done + len(solved)
+                yield solved
             except distributed.KilledWorker:
                 if len(batch) == 1:
-                    yield [(batch[0][0], _CRASHED)]
-                else:
-                    yield from self.run([item] for item in batch)
-                submit(1)
+                    yield [(batch[0].place, Solution("failed", _CRASHED))]
+                for job in batch if len(batch) > 1 else ():
+                    submit([job])
             except (distributed.CancelledError, OSError) as error:
                 raise SelfoptError(
                     f"the Dask scheduler was lost ({error}). Run the command again to resume."
                 ) from error
+            top_up()
 
     def close(self) -> None:
         self._client.close()
@@ -162,12 +254,19 @@ class DaskWorkers:
 _ONE_AT_A_TIME = threading.Lock()
 
 
+@cache
+def _on_this_machine(isolated: bool) -> Workers:
+    return LocalWorkers(1, eager=False, may_fork=False) if isolated else ThisProcess()
+
+
 class _Parcel:
     """Keeps Dask from taking the batch apart in search of other tasks."""
 
-    def __init__(self, problem: Problem, fingerprint: str, batch: Batch) -> None:
-        self._arguments = (problem, fingerprint, batch)
+    def __init__(self, setting: Setting, batch: list[Job], isolated: bool) -> None:
+        self._setting, self._batch, self._isolated = setting, batch, isolated
 
-    def __call__(self) -> Solved:
+    def __call__(self) -> tuple[Solved, int]:
         with _ONE_AT_A_TIME:
-            return run_batch(*self._arguments)
+            workers = _on_this_machine(self._isolated)
+            before, parts = workers.calls, workers.run(self._setting, deque(self._batch))
+            return [item for part in parts for item in part], workers.calls - before

@@ -1,6 +1,5 @@
 """The headline: what a design saves, on which scenarios, and how sure that is."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +8,18 @@ from scipy.optimize import minimize
 from scipy.special import stdtrit
 
 from selfopt.core.kernel import Array
+from selfopt.core.notices import Notice
+from selfopt.design.solve.solver import Solver
+from selfopt.design.structure.confirming import Confirmed, Scorer, Trial, confirm, table_loss_error
 from selfopt.design.structure.scoring import Policy, Score, SolvedScenarios
+from selfopt.errors import SelfoptError
+from selfopt.models.table.source import TableSource
 
 # A design that fails in more than this share of the scenarios gets no yearly figure.
 OFTEN = 0.1
 
-# Scores the design in some scenarios, with these draws of the sensors' errors.
-Scorer = Callable[[SolvedScenarios, Array], Score]
+# The model's noise hides a saving below a third of it, and puts one below itself in doubt.
+_HIDDEN = 3.0
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,9 @@ class Headline:
     design_fails: float
     today_fails: float
     fixed: FixedSetpoints | None = None
+    confirmed: Confirmed | None = None
+    # Of the design's mean loss, if the model is a table.
+    loss_error: float | None = None
 
     @property
     def dependable(self) -> bool:
@@ -93,6 +100,8 @@ class Headline:
         return self.against_today.as_dict() | {
             "failed_share": {"design": self.design_fails, "today": self.today_fails},
             "best_fixed": fixed,
+            "confirmed": self.confirmed and self.confirmed._asdict(),
+            "table_loss_error": self.loss_error,
         }
 
 
@@ -110,7 +119,54 @@ def headline(
     )
     if test.reference.study is not test.reference.solver.study:
         return found  # one region of several
-    return replace(found, fixed=_best_fixed(test, draws, present, today))
+    solver, trial = test.reference.solver, Trial(test, draws, design, today, present, scorer)
+    found = replace(found, fixed=_best_fixed(test, draws, present, today))
+    if solver.surrogate:
+        found = replace(found, confirmed=confirm(trial, solver.surrogate))
+    elif isinstance(solver.problem.source, TableSource):
+        found = replace(found, loss_error=table_loss_error(trial, solver.problem.source))
+    solver.warnings += _doubts(solver, found)
+    return found
+
+
+def _doubts(solver: Solver, found: Headline) -> list[Notice]:
+    """Refuses a design whose model is so noisy that the most it could save is lost in that."""
+    study, confirmed = solver.study, found.confirmed
+    unit, doubts = f" {study.cost_unit}".rstrip(), []
+    saving, at_stake = found.against_today.saving or 0.0, found.against_today.today.mean or 0.0
+    if solver.surrogate and (noise := solver.cost_noise) > max(saving, 0.0):
+        text = (
+            f"The model's noise hides the saving: {study.cost} scatters by {noise:.3g}{unit} from "
+            f"call to call, today's variables lose about {at_stake:.3g}, and a design might save "
+            f"{saving:.3g}. Tighten the model's tolerances."
+        )
+        if noise > _HIDDEN * at_stake:
+            raise SelfoptError(f"{study.path}: {text}")
+        doubts.append(Notice("noise_hides_saving", text))
+    if solver.surrogate and not confirmed:
+        text = "The design could not be confirmed on the real model. All figures are a surrogate's."
+        doubts.append(Notice("unconfirmed", text))
+    if confirmed:
+        real = confirmed.today_loss - confirmed.loss
+        promised = confirmed.surrogate_today_loss - confirmed.surrogate_loss
+        if (
+            abs(real - promised) > 0.25 * abs(promised)
+            or 4 * confirmed.failed > confirmed.scenarios
+        ):
+            failed = f", and {confirmed.failed} more failed on it" if confirmed.failed else ""
+            text = (
+                f"The real model does not bear the surrogate out. In {confirmed.scenarios} "
+                f"scenarios it saves {real:.3g}{unit} where the surrogate says {promised:.3g}"
+                f"{failed}. Allow more calls, or narrow the ranges."
+            )
+            doubts.append(Notice("not_confirmed", text))
+    if found.loss_error and found.loss_error > 0.1 * abs(saving):
+        text = (
+            f"The table leaves the design's loss uncertain by {found.loss_error:.2g}{unit}, "
+            f"beside a saving of {saving:.3g}. Add runs near the optima, or narrow the limits."
+        )
+        doubts.append(Notice("table_loss", text))
+    return doubts
 
 
 def _failed_share(test: SolvedScenarios, score: Score) -> float:

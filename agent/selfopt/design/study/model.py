@@ -11,7 +11,8 @@ def model_source(study: Study) -> ModelSource:
         listed = any(s.values.get(name, entry.nominal) != entry.nominal for s in study.scenarios)
         variables[name] = None if entry.range or entry.magnitude or listed else entry.nominal
     outputs = []
-    for name in study.quantities:
+    # "-Profit" is worked out from the output Profit.
+    for name in dict.fromkeys(name.removeprefix("-").strip() for name in study.quantities):
         parts = [part.strip() for part in name.split("/", 1)]
         # The ratio of two known quantities is worked out; any other name is an output.
         known = len(parts) == 2 and all(p in variables or p in study.quantities for p in parts)

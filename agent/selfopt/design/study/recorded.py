@@ -35,6 +35,9 @@ def with_history(study: Study, path: Path) -> Study:
     record = read_history(path, settings.read)
     names = list(dict.fromkeys([*study.disturbances, *study.quantities]))
     columns = find_columns(record, names, settings.columns)
+    if study.cost.startswith("-") and study.cost not in columns:  # the record has the profit
+        for tag in find_columns(record, [study.cost[1:].strip()], {}).values():
+            columns[study.cost] = tag
     columns = {name: tag for name, tag in columns.items() if np.isfinite(record.column(tag)).any()}
     history = record.select(columns)
     notes: list[str] = [text.reworded(f"{path.name}: {text}") for text in record.notices]

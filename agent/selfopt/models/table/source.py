@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class TableSource:
     spec: ModelSpec
+    portable = True
 
     def load(self) -> "Surrogate":
         return _fitted(self.spec, self.fingerprint())

@@ -1,7 +1,9 @@
 """A smooth model through a table's runs, by radial basis functions."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from selfopt.models.table.runs import Runs
 
 # The fit takes time as the cube of this.
 MAX_FITTED_RUNS = 2000
-FOLDS = 8
+FOLDS, _REFITS = 8, 4
 _DEGREES = (2, 3, 4)
 # For results that are rounded or loosely converged. Without, the fit passes through every run.
 _SMOOTHINGS = (1e-3, 1e-1, 10.0)
@@ -91,7 +93,8 @@ class Surrogate:
         # The deviation of equal numbers is rounding, not always zero.
         self.spread = np.where(np.ptp(y, axis=0) > 1e-9 * np.abs(y).max(axis=0), y.std(axis=0), 0.0)
         self.form, self._warp, self.misses, _ = _best_trial(z, y, runs.source)
-        self._interpolate = self.form.fit(z, self._warp.apply(y))
+        self._fitted = z, self._warp.apply(y)
+        self._interpolate = self.form.fit(*self._fitted)
 
     def __call__(self, v: dict[str, float]) -> dict[str, float]:
         for name, value in self.runs.fixed.items():
@@ -101,6 +104,16 @@ class Surrogate:
         self.coverage.check(x)
         y = self._warp.undo(self._interpolate(self.coverage.scaled(x)[None])[0])
         return dict(zip(self.runs.outputs, y.tolist(), strict=True))
+
+    def refits(self) -> Iterator["Surrogate"]:
+        """Copies, each fitted without another quarter of the runs."""
+        z, y = self._fitted
+        fold = np.random.default_rng(0).permutation(len(z)) % _REFITS
+        for kept in (fold != k for k in range(_REFITS)):
+            with suppress(np.linalg.LinAlgError):
+                other = copy(self)
+                other._interpolate = self.form.fit(z[kept], y[kept])
+                yield other
 
 
 def _best_trial(z: Array, y: Array, source: str) -> Trial:
