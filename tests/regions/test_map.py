@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from selfopt.design import load_study
+from selfopt.design import Resources, load_study
 from selfopt.design.regions.mapping import Axis, choose_axes, map_regions
 from selfopt.design.solve.optimum import Optimise
 from selfopt.errors import BadInput
@@ -81,7 +81,8 @@ def test_a_search_that_overshoots_into_the_dearer_valley_leaves_no_speck(tmp_pat
 
     monkeypatch.setattr(Optimise, "run", overshooting_once)
     axes = [Axis("d", (0, 6)), Axis("e", (-3, 5))]
-    found = map_regions(load_study(study_file(tmp_path, "two_valleys")), axes, points=5, spacing=1)
+    study = load_study(study_file(tmp_path, "two_valleys"))
+    found = map_regions(study, axes, points=5, spacing=1, resources=Resources(workers=0))
     assert overshot
     assert described(found).tolist() == [["b ≥ 0"] * 2 + ["b ≤ 10"] * 3] * 5
 
