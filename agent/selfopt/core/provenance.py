@@ -50,6 +50,7 @@ class TuningRecord(_Lenient):
 class Provenance(_Lenient):
     selfopt: str = ""
     nominal: dict[str, float] = {}
+    Gy: list[list[float]] = []  # measurements × inputs
     table: dict[str, Any] | None = None
     tuning: TuningRecord = Field(default_factory=TuningRecord)
     warnings: list[str] = []

@@ -16,9 +16,10 @@ from selfopt.core.supervision import Known, Supervision, terms
 DISAGREES, AGREES = 4.5, 3.0
 # What is left after a gross error is explained if it is below this share of that error.
 _LEFT_OVER = 0.15
-# The scaled variables' standard deviation before any reading, and the farthest that they may go.
-# So one sensor alone is not believed if it puts a disturbance twice as far out as its range goes.
-_PRIOR, _FARTHEST = 0.45, 2.5
+# The scaled variables' standard deviation before any reading: usually, and when a sensor is in
+# doubt. With the second, one reading alone cannot put a disturbance far outside its range.
+_LOOSE, _STRICT = 1.0, 0.3
+_FARTHEST = 2.5
 _STEP = 1e-4
 
 
@@ -44,9 +45,12 @@ class Agreement:
         self._error = np.array([entry.error for entry in known])
         self._relative = np.array([entry.relative_error for entry in known])
         self._steps = np.vstack([np.zeros(count), _STEP * np.eye(count)])
+        self._causes = np.array([x not in supervision.setpoints for x in supervision.variables])
         self.start = np.zeros(count)
 
-    def judge(self, x: Array, y: Array, present: Mask, distrusted: frozenset[int]) -> Verdict:
+    def judge(
+        self, x: Array, y: Array, present: Mask, distrusted: frozenset[int], strict: bool
+    ) -> Verdict:
         """One Gauss-Newton step from `x`, and the tests there. `y` counts where `present`."""
         values = terms(x + self._steps, self._degree) @ self._fit.T
         J = (values[1:] - values[0]).T / _STEP
@@ -54,10 +58,9 @@ class Agreement:
         # All in units of sigma. An absent reading is cut off from the others.
         seen = present / sigma
         e = np.where(present, y - values[0] + J @ x, 0.0) * seen
-        J = J * seen[:, None]
-        K = np.linalg.inv(
-            np.eye(len(y)) + self._misfit * np.outer(seen, seen) + _PRIOR**2 * J @ J.T
-        )
+        prior = np.where(self._causes & strict, _STRICT, _LOOSE)
+        J = J * seen[:, None] * prior
+        K = np.linalg.inv(np.eye(len(y)) + self._misfit * np.outer(seen, seen) + J @ J.T)
 
         aside = [k for k in sorted(distrusted) if present[k]]
         apart = {k: abs(_scores(_without(K, [j for j in aside if j != k]), e)[k]) for k in aside}
@@ -67,7 +70,7 @@ class Agreement:
         if size > DISAGREES and (ways := _explanations(K, e, t, y * present, seen)):
             suspects = frozenset(k for way in ways for k in way)
             K = _without(K, ways[0])
-        estimate = np.clip(_PRIOR**2 * J.T @ (K @ e), -_FARTHEST, _FARTHEST)
+        estimate = np.clip(prior * (J.T @ (K @ e)), -_FARTHEST, _FARTHEST)
         return Verdict(
             estimate, size, suspects, apart, np.where(np.abs(t) > DISAGREES, t * sigma, 0.0)
         )

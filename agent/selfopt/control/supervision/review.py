@@ -47,7 +47,7 @@ KINDS = {
     "costly_mismatch": Kind(
         True,
         "Check the sensors of c, and what they share. If the plant has changed, design again.",
-        "the readings of c match the model again",
+        "the errors in the readings of c are small again",
         stops=True,
     ),
     "unsupervised": Kind(False, "Run selfopt design again to get them.", "supervision is on"),

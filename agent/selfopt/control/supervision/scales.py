@@ -37,6 +37,16 @@ def sensitivities(design: Design, known: Supervision) -> dict[str, float]:
     return found
 
 
+def wrong_signs(design: Design) -> list[str]:
+    """The inputs whose c would rise as the agent brings it down, by the design's own gains."""
+    Gy = design.origin.Gy
+    shape = (len(design.measurements), {len(design.inputs)})
+    if design.keeps_limits or design.terms or (len(Gy), set(map(len, Gy))) != shape:
+        return []
+    gains = np.diag(np.array(design.H) @ np.array(Gy))
+    return [name for name, gain in zip(design.inputs, gains, strict=True) if gain < 0]
+
+
 def curvature(design: Design, inputs: list[str]) -> Array:
     """Juu for all the inputs, from the first regions that leave them free."""
     Juu = np.zeros((len(inputs), len(inputs)))

@@ -43,9 +43,13 @@ class Course(NamedTuple):
     # The input whose c did not answer, and the one whose c is beyond belief.
     unanswered: str = ""
     wild: str = ""
+    # The inputs whose test could not tell. It is repeated at a limit, unless c first comes to zero.
+    unclear: frozenset[str] = frozenset()
 
     def restarted(self) -> "Course":
-        return Course(self.swings.restarted(), self.cautious, unanswered=self.unanswered)
+        return Course(
+            self.swings.restarted(), self.cautious, unanswered=self.unanswered, unclear=self.unclear
+        )
 
     def findings(self) -> list[Notice]:
         found = []
@@ -114,8 +118,14 @@ class Steering:
         if probe := course.probe:
             k = inputs.index(probe.name)
             probe = response.advance(probe, time, float(u[k]), float(c[k]), self._times.answer)
-            if probe and probe.stage is Stage.FAILED:
-                return course._replace(probe=None, unanswered=probe.name)
+            unclear = course.unclear - {probe.name}
+            match probe.stage:
+                case Stage.FAILED:
+                    return course._replace(probe=None, unclear=unclear, unanswered=probe.name)
+                case Stage.ANSWERED:
+                    return course._replace(probe=None, unclear=unclear)
+                case Stage.UNCLEAR:
+                    return course._replace(probe=None, unclear=unclear | {probe.name})
             return course._replace(probe=probe)
         return self._chase(course, time, u.tolist(), c.tolist(), last.loops)
 
@@ -144,8 +154,13 @@ class Steering:
                 chases.append(None)
                 continue
             since = response.chase(since, time, u[k], c[k], span)
-            lasted = time - since.time > self._times.answer
-            if lasted and response.in_doubt(since, u[k], c[k], span, bool(at_limit(tag, loop))):
+            limited, lasted = bool(at_limit(tag, loop)), time - since.time > self._times.answer
+            doubt = response.in_doubt(since, u[k], c[k], span, limited)
+            if name in course.unclear:
+                if response.is_small(c[k], span):
+                    course = course._replace(unclear=course.unclear - {name})
+                doubt |= limited and response.is_large(c[k], span)
+            if lasted and doubt:
                 return course._replace(
                     chases=(), probe=response.begin(name, time, u[k], c[k], span)
                 )

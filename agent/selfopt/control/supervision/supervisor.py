@@ -8,7 +8,7 @@ import numpy as np
 from selfopt.control.settings import MISSED_UPDATES, StepSettings, SupervisionSettings
 from selfopt.control.supervision import frozen
 from selfopt.control.supervision.review import KINDS, Review
-from selfopt.control.supervision.scales import sensitivities, times_of
+from selfopt.control.supervision.scales import sensitivities, times_of, wrong_signs
 from selfopt.control.supervision.steering import Course, Steering
 from selfopt.control.supervision.steering import Outcome as Outcome
 from selfopt.control.supervision.trust import MISMATCH, Belief, Trust
@@ -22,6 +22,11 @@ _UNSUPERVISED = Notice(
     "this design has no data for supervision, so the agent neither slows on a restless plant nor "
     "checks its sensors against the model",
 )
+
+
+def _wrong_sign(name: str) -> Notice:
+    text = f"the c of {name} has the wrong sign: by the design's own gains, H Gy is negative"
+    return Notice("unanswered", text, name)
 
 
 class Watch(NamedTuple):
@@ -45,7 +50,9 @@ class Supervisor:
         fallbacks = [x for own in design.by_region if own for x in own.fallbacks] if design else []
         self._needs = frozenset(needs)
         self._with_spares = self._needs.union(*(x.measurements for x in fallbacks))
-        self._standing = (_UNSUPERVISED,) if design and not known else ()
+        self._standing: tuple[Notice, ...] = (_UNSUPERVISED,) if design and not known else ()
+        if design and known and options.trust:
+            self._standing += tuple(map(_wrong_sign, wrong_signs(design)))
         self._trust: Trust | None = None
         self._steering: Steering | None = None
         self._inputs: list[str] = []
@@ -111,14 +118,14 @@ class Supervisor:
         if stuck.any():
             doubts |= {self._sensors[k]: _FROZEN for k in np.flatnonzero(stuck)}
         distrusted = self._in_use(doubts, values, findings) if doubts else {}
-        findings += course.findings()
+        findings = [*self._standing, *findings, *course.findings()]
         return Watch(basis, liveliness, stuck, belief, course), Review(
             distrusted=distrusted,
             hold=next((finding for finding in findings if KINDS[finding.code].stops), None),
-            findings=(*self._standing, *findings),
+            findings=tuple(findings),
             pace=course.swings.pace,
             goal={course.probe.name: course.probe.goal} if course.probe else {},
-            disagreement=belief.disagreement if belief else None,
+            disagreement=belief.judged.disagreement if belief else None,
         )
 
     def _in_use(
