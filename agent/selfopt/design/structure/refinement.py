@@ -171,19 +171,18 @@ class Refiner:
         return failed or richer, simpler
 
     def _trial(self, linear: Policy, form: Form, mu: float | None = None) -> Trial:
-        def scored(form: Form, mu: float) -> tuple[Policy, Score]:
-            key = (tuple(linear.names), form, mu)
-            if key not in self._scores:
-                policy = self._fit.policy(linear, form, mu)
-                (score,) = self._unseen().score("Comparing forms of c", [policy], self._draws)
-                self._scores[key] = policy, score
-            return self._scores[key]
-
-        policy, score = scored(form, mu or _weights(form)[0])
+        mu = mu or _weights(form)[0]
+        if (key := (tuple(linear.names), form, mu)) not in self._scores:
+            policy, draws = self._fit.policy(linear, form, mu), self._draws.copy()
+            # What a biased constraint costs is the same for every form, and would hide the rest.
+            draws[:, [limit.row for limit in self._data.ownership.kept]] = 0.0
+            (score,) = self._unseen().score("Comparing forms of c", [policy], draws)
+            self._scores[key] = policy, score
+        policy, score = self._scores[key]
         losses = [
             outcome.loss if outcome.counts else self._charge
             for outcome, best in zip(score.outcomes, self._unseen().optima, strict=True)
-            # A biased sensor breaks a limit whatever the form of c.
+            # A cost past a limit that is left to the plant cannot be compared.
             if best.values is not None and outcome.status != "violates"
         ]
         return Trial(form, policy, float(np.mean(np.array(losses))) if losses else None)
