@@ -38,7 +38,9 @@ def in_doubt(since: Chase, u: float, c: float, span: float, at_limit: bool) -> b
     travel = (since.u - u) * (1 if c > 0 else -1)
     grown = abs(c) - abs(since.c) > _GROWTH * travel
     far = _STEP if at_limit else _GROWN if grown else _FAR
-    return travel > far * span and abs(c) > 0.9 * since.peak
+    # A small c that lasts is the usual lag behind a slow ramp.
+    lagging = is_small(c, span) and not at_limit
+    return travel > far * span and abs(c) > 0.9 * since.peak and not lagging
 
 
 def is_large(c: float, span: float) -> bool:
