@@ -82,3 +82,11 @@ def test_a_fit_that_fails_a_check_is_refused(tmp_path, monkeypatch, bend, fault)
     assert (
         fault in curvature_verdict(result) and "unsafe_terms" in result.design.origin.warning_codes
     )
+
+
+@pytest.mark.slow
+def test_checks_that_were_made_on_a_surrogate_are_said_to_be(tmp_path):
+    budget = ASK + "max_model_calls = 200\n"
+    result = design(make_study(tmp_path, PARABOLA, changes=SMALL, extra=budget))
+    assert result.design.format == 2 and result.model_calls <= 200
+    assert "terms_on_surrogate" in result.design.origin.warning_codes

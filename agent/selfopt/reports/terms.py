@@ -11,8 +11,9 @@ _LEVELS = {
     "quadratic-setpoint": "the setpoint is quadratic in the prices",
     "moving-H": "H and the setpoint both move with the prices",
 }
-# The estimate is rough, so between this and `CLEARLY` it gives no firm answer.
-_SURELY = 0.5
+# The estimate takes the gains as constant, which flatters it. Between these shares of the loss it
+# gives no firm answer.
+_SURELY, _HARDLY = 0.5, 2 / 3
 
 
 def form_name(form: Form, priced: bool) -> str:
@@ -64,7 +65,7 @@ def _outlook(result: DesignResult) -> str:
     if share is None or loss is None:
         most = _amount(result, result.scored.perfect.mean)
         return f"A quadratic c may save up to about {most}, the loss with perfect sensors. {advice}"
-    if share > CLEARLY:
+    if share > _HARDLY:
         return (
             "A quadratic c would probably not pay: products of these measurements say little more "
             "about the optimum than H does."

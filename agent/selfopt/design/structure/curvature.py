@@ -43,7 +43,7 @@ def quadratic_share(policy: Policy, solved: Sequence[SolvedScenarios]) -> float 
     beside = features(near + bias[:, 0]) - optimal[:, 0]
     gain = np.vstack([0 * Gy[:1], Gy, terms.slope(y, no_prices).mean(axis=0) @ Gy])
     linear = 1 + len(rows)
-    ridge, losses = RIDGE * (np.arange(len(gain)) >= linear), np.zeros(2)
+    ridge, losses = np.where(np.arange(len(gain)) < linear, 0.0, RIDGE), np.zeros(2)
     for fold in range(_FOLDS):
         kept = np.arange(len(y)) % _FOLDS != fold
         fit = FeatureFit(optimal[kept], gain, Juu, paired=(beside[kept], moves[kept]), ridge=ridge)

@@ -20,6 +20,7 @@ from selfopt.design.structure.scoring import Policy, Score, SolvedScenarios
 from selfopt.design.structure.selection import Choice
 from selfopt.design.structure.term_fit import TermFit
 from selfopt.design.study.scenarios import generator
+from selfopt.design.study.table_accuracy import table_accuracy
 
 # A richer c must lose less than this share of what a simpler one does.
 CLEARLY = 0.75
@@ -57,6 +58,8 @@ class Refined:
     chosen: Trial
     # From the simplest. The first takes no account of prices, and is linear.
     trials: list[Trial]
+    # The checks were made on a surrogate, which knows little of the corners.
+    on_surrogate: bool = False
 
     @property
     def slowdown(self) -> float:
@@ -65,7 +68,13 @@ class Refined:
 
     @property
     def warnings(self) -> list[Notice]:
-        return [
+        text = (
+            "The gain of this c varies, and its checks were made on a surrogate, which may be "
+            "wrong far from the optima. Keep the agent file's limits close to the optima, and "
+            "watch the agent as advisory first."
+        )
+        unsure = self.on_surrogate and self.chosen.form.bends
+        return [Notice("terms_on_surrogate", text)] * unsure + [
             Notice(
                 "unsafe_terms",
                 f"{'A quadratic c' if trial.form.quadratic else 'An H that moves with the prices'} "
@@ -142,7 +151,8 @@ class Refiner:
             richer = self._trial(linear, Form(chosen.form.level, quadratic=True))
             richer, chosen = self._if_better(linear, richer, chosen, checked)
             trials.append(richer)
-        return Refined(chosen, trials)
+        on_surrogate = self._reference.solver.surrogate or table_accuracy(self._study)
+        return Refined(chosen, trials, bool(on_surrogate))
 
     def fallback(self, linear: Policy, main: Refined) -> Refined:
         """In the main combination's form if that pays and is safe, and else in a simpler one."""

@@ -4,8 +4,9 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from selfopt.core.kernel import Array
+from selfopt.core.kernel import Array, Mask
 from selfopt.design.solve.afar import Afar
 from selfopt.design.structure.constrained import ConstrainedModel
 from selfopt.design.structure.features import Form, basis, main_directions
@@ -102,7 +103,7 @@ class TermFit:
         return np.hstack([draws, -draws])
 
     @cached_property
-    def _paired(self) -> tuple[Array, Array, Array]:
+    def _paired(self) -> tuple[NDArray[np.intp], Array, Mask]:
         """Two more steady states in each scenario, one near the optimum and one anywhere.
 
         Gives each one's scenario, its quantities, and whether it is a near one.
