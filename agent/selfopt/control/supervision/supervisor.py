@@ -108,7 +108,7 @@ class Supervisor:
             stuck = liveliness.frozen(self._least_frozen)
             if self._trust and belief:
                 u = [last.loops[x].setpoint if last.loops else None for x in self._inputs]
-                y[stuck] = np.nan
+                y = np.where(stuck, np.nan, y)
                 y = np.concatenate([y[: self._modelled], np.array(u, dtype=float)])
                 belief = self._trust.update(belief, y, elapsed, not course.cautious)
                 doubts, findings = self._trust.conclusions(belief)
