@@ -54,6 +54,7 @@ REASON_NUMBERS = {
     "outside_design": 31,
     "not_following": 32,
     "unanswered": 33,
+    "costly_mismatch": 34,
 }
 OTHER_REASON = 99
 COUNTER_WRAPS_AT = 100  # so that it fits any integer type

@@ -76,11 +76,6 @@ class Review(NamedTuple):
     def alarm(self) -> bool:
         return any(KINDS[finding.code].alarm for finding in self.findings)
 
-    @property
-    def frozen(self) -> set[str]:
-        """Those that a guard cannot use either. One that only disagrees may show a real upset."""
-        return {name for name, why in self.distrusted.items() if why.code != "drift"}
-
 
 def finding_events(last: Review, now: Review) -> Iterator[Event]:
     for finding in now.findings:

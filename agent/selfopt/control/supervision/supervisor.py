@@ -9,8 +9,7 @@ from selfopt.control.settings import MISSED_UPDATES, StepSettings, SupervisionSe
 from selfopt.control.supervision import frozen
 from selfopt.control.supervision.review import KINDS, Review
 from selfopt.control.supervision.scales import sensitivities, times_of, wrong_signs
-from selfopt.control.supervision.steering import Course, Steering
-from selfopt.control.supervision.steering import Outcome as Outcome
+from selfopt.control.supervision.steering import Course, Outcome, Steering
 from selfopt.control.supervision.trust import MISMATCH, Belief, Trust
 from selfopt.core.design import Design
 from selfopt.core.kernel import Mask
