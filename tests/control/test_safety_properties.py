@@ -123,7 +123,10 @@ def test_no_unsafe_write(block):
             rearmed = shed and (rearmed or enable is False)
             for name, value in decision.moves.items():
                 assert enable and not shed and not fault
-                if decision.mode != "active":  # only the guard, and only its own way
+                if decision.mode != "active" and name in decision.proposal.urgent:
+                    assert decision.mode == "holding"
+                    assert any(state.slack < 0 for state in decision.proposal.constraints)
+                elif decision.mode != "active":  # only the guard, and only its own way
                     assert (decision.mode, name) == ("holding", "a")
                     assert readings["p"].value > 2 and not readings["p"].fault
                     assert value > decision.loops["a"].setpoint

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from selfopt.core.design import Design
+from selfopt.host.agent_file import Strategy
 from selfopt.host.setup import build_controller
 from tests.support.rig import Rig
 
@@ -54,8 +55,9 @@ def best(d):
 class RegionRig(Rig):
     def __init__(self, design=THREE_REGIONS, noise=0.0, **changes):
         super().__init__(**changes)
-        self.controller, _ = build_controller(
-            self.controller.settings, Design.model_validate(design), Path("agent.toml")
+        strategy = Strategy.model_construct(**dict(self.controller.settings))
+        self.controller, self.warnings = build_controller(
+            strategy, Design.model_validate(design), Path("agent.toml")
         )
         self.restart()
         self._noise, self._draws = noise, np.random.default_rng(0)

@@ -82,6 +82,11 @@ class Combination(Section):
         return self
 
     @property
+    def tuned_inputs(self) -> list[str]:
+        """Those with a response of their own: all but the ones that rest on a limit."""
+        return [name for name in self.inputs if all(name != each.input for each in self.resting)]
+
+    @property
     def formula(self) -> Formula:
         return Formula(np.array(self.H), np.array(self.setpoint), self.terms)
 

@@ -66,15 +66,19 @@ class Programme:
         room, centre = room / self._lengths, self._to_x @ c
         shift, eased = self._normals @ centre, room
         found = _least_distance(self._normals, room + shift)
+        size = np.abs(centre).max()
         if found is None:
             eased, nearest = self._eased(room, self._to_x @ np.clip(0.0, low, high))
             # The rows now meet in a sliver, which rounding must not close.
-            sizes = np.concatenate([centre, nearest, eased[:count] - room[:count]])
-            margin = 10 * _ROUNDING * np.abs(sizes).max()
-            found = _least_distance(self._normals, eased + shift + margin)
+            size = np.abs(np.concatenate([centre, nearest, eased[:count] - room[:count]])).max()
+            found = _least_distance(self._normals, eased + shift + 10 * _ROUNDING * size)
             found = found or (nearest + centre, np.zeros(len(room)))
         x, multipliers = found
+        # An input that is on a bound but for rounding is put exactly there.
+        left = (room + shift - self._normals @ x)[count:].reshape(2, -1)
+        at_high, at_low = left <= 100 * _ROUNDING * max(size, np.abs(x).max())
         delta = np.clip(self._to_delta @ (x - centre), low, high)
+        delta = np.where(at_high ^ at_low, np.where(at_high, high, low), delta)
         excess = beyond + (eased[:count] - room[:count]) * self._lengths[:count]
         return Step(delta, (multipliers / self._lengths)[:count], excess)
 
@@ -103,41 +107,40 @@ def _least_distance(N: Array, h: Array) -> tuple[Array, Array] | None:
     """The shortest x with N x ≤ h, and the multipliers; None if there is no such x."""
     x, multipliers = np.zeros(N.shape[1]), np.zeros(len(h))
     tolerance = _ROUNDING * max(-h.min(), 0.0)
+    # The pseudo-inverse of the rows that bind, transposed. Every other row of it is zero.
+    inverse = np.zeros_like(N)
     active: list[int] = []
     entering = None
     for _ in range(_STEPS_A_ROW * len(h)):
         if entering is None:
-            violation = N @ x - h
+            violation = N.dot(x) - h
             violation[active] = 0.0
             entering = int(violation.argmax())
             if not violation[entering] > tolerance:
                 return x, multipliers
-        normal = direction = N[entering]
+        normal = N[entering]
+        shares = inverse.dot(normal)
+        direction = normal - shares.dot(N)
         leaving, partial = 0, np.inf
-        if active:
-            binding = N[active]
-            try:
-                shares = np.linalg.solve(binding @ binding.T, binding @ normal)
-            except np.linalg.LinAlgError:
-                return None
-            direction = normal - shares @ binding
-            for row, share in zip(active, shares.tolist(), strict=True):
-                if share > _ROUNDING and multipliers[row] < partial * share:
-                    leaving, partial = row, multipliers[row] / share
-        length = direction @ direction
+        for row in active:
+            if shares[row] > _ROUNDING and multipliers[row] < partial * shares[row]:
+                leaving, partial = row, multipliers[row] / shares[row]
+        length = direction.dot(direction)
         independent = length > _PARALLEL and len(active) < len(x)
-        full = (normal @ x - h[entering]) / length if independent else np.inf
+        full = (normal.dot(x) - h[entering]) / length if independent else np.inf
         if (step := min(full, partial)) == np.inf:
             return None
         if independent:
             x = x - step * direction
-        multipliers[entering] += step
-        if active:
-            multipliers[active] -= step * shares
+        shares[entering] = -1.0
+        multipliers -= step * shares
         if full <= partial:
+            inverse -= shares[:, None] * (direction / length)
             active.append(entering)
             entering = None
         else:
+            gone = inverse[leaving]
+            inverse = inverse - inverse.dot(gone)[:, None] * (gone / gone.dot(gone))
+            inverse[leaving] = multipliers[leaving] = 0.0
             active.remove(leaving)
-            multipliers[leaving] = 0.0
     return None

@@ -247,7 +247,7 @@ class DesignResult:
             "model": study.model,
             "model_sha256": self.fingerprint,
             **({"table": table} if (table := table_accuracy(study)) else {}),
-            "method": study.design.method,
+            "method": self.model.method,
             "criterion": study.design.criterion,
             "seed": study.design.seed,
             "design_scenarios": self.design_scenarios,

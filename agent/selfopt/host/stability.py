@@ -36,11 +36,13 @@ def period_trouble(design: Design, period: float) -> tuple[str, bool]:
 
 
 def _trouble(design: Design, period: float) -> tuple[str, bool]:
-    loops = list(zip(design.inputs, design.kc, design.ti_seconds, strict=True))
+    gains = zip(design.inputs, design.kc, design.ti_seconds, strict=True)
+    loops = [loop for loop in gains if loop[0] in design.tuned_inputs]
+    kept = [(f"the loop that keeps {x}", x.kc, x.ti_seconds) for x in design.constraints]
     start = f"cycle.period: at {format_duration(period)}"
     tuned = design.origin.tuning
     if tuned.period_seconds is None or tuned.fits is None:  # by hand, or with cautious gains
-        for name, kc, ti in loops:
+        for name, kc, ti in loops + kept:
             if kc * period > ti:
                 return f"{start}, one cycle moves {name} by more than its c. Shorten it", False
         return "", False
@@ -48,9 +50,13 @@ def _trouble(design: Design, period: float) -> tuple[str, bool]:
         f"The design was tuned for {format_duration(tuned.period_seconds)}. Shorten the period, "
         "or set tuning.period and design again"
     )
+    fitted = [
+        *zip(loops, tuned.fits, strict=False),
+        *zip(kept, (row.response for row in design.constraints), strict=True),
+    ]
     if period > 1.001 * tuned.period_seconds:
         for factor, outcome in ((1.0, "would never settle"), (GAIN_MARGIN, "may oscillate")):
-            for (name, kc, ti), fit in zip(loops, tuned.fits, strict=False):
-                if not settles(fit, factor * kc, ti, period):
+            for (name, kc, ti), fit in fitted:
+                if fit and not settles(fit, factor * kc, ti, period):
                     return f"{start}, {name} {outcome}. {remedy}", factor == 1.0
     return "", False

@@ -61,7 +61,7 @@ def loss_by_scenario(result: DesignResult) -> str:
 
 
 def tuning(result: DesignResult) -> str | None:
-    return step_responses(result.tuning, result.inputs)
+    return step_responses(result.tuning, result.design.tuned_inputs)
 
 
 def step_responses(tuned: Tuning, inputs: list[str]) -> str | None:

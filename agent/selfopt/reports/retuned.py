@@ -36,7 +36,7 @@ def write_report(
         names={"design": design.name, "record": record.name, "out": out.name},
         figure=figure,
         duration=format_duration,
-        chart=step_responses(found.tuning, earlier.inputs),
+        chart=step_responses(found.tuning, earlier.tuned_inputs),
     )
     source = design.with_name(REPORT_FILE)
     if kept := _report_of(design, source):

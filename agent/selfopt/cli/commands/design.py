@@ -75,6 +75,7 @@ def register(app: typer.Typer) -> None:
                     "inputs": result.inputs,
                     "measurements": result.design.measurements,
                     "held": [limit.model_dump() for limit in result.design.held],
+                    "constraints": [row.model_dump() for row in result.design.constraints],
                     "regions": [region.name for region in result.design.regions],
                     "predicted": result.design.predicted,
                     "table": result.design.origin.table,
@@ -95,7 +96,23 @@ def _print_summary(result: "DesignResult") -> None:
     from selfopt.reports.headline import figure, headline_sentences
     from selfopt.reports.terms import curvature_verdict, price_verdict
 
-    solving.print_freedom(result.held, result.inputs, len(result.study.inputs))
+    if not result.design.keeps_limits:
+        solving.print_freedom(result.held, result.inputs, len(result.study.inputs))
+    if any(each.held_by == "agent" for each in result.limits):
+        print_table(
+            ["Limit", "Kept by", "Active, %", "Shadow price", "Back-off", "Suggested", "Its cost"],
+            [
+                [
+                    str(each.limit),
+                    each.held_by,
+                    None if each.active_share is None else round(100 * each.active_share),
+                    *map(figure, (each.cost_of(1.0), each.limit.back_off, each.suggested)),
+                    figure(each.cost_of(each.suggested)),
+                ]
+                for each in result.limits
+            ],
+            f"The agent moves {', '.join(result.design.all_inputs)}",
+        )
     if result.regions:
         print_table(
             ["Region", "The agent holds", "Free inputs", "Measurements"],

@@ -10,7 +10,9 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the files go.")],
     case: Annotated[
         str,
-        typer.Option(help="tep, starter (a model to edit), column, recycle, hda, williams-otto."),
+        typer.Option(
+            help="tep, starter (a model to edit), column, evaporator, recycle, hda, williams-otto."
+        ),
     ] = "tep",
     as_json: JsonFlag = False,
 ) -> None:

@@ -97,9 +97,8 @@ def _print_summary(earlier: "Design", found: "Retuned") -> None:
                 *(f"{loop['kc']:.3g}", format_duration(loop["ti_seconds"])),
                 *(f"{kc:.3g}", format_duration(ti)),
             ]
-            for (name, loop), kc, ti in zip(
-                summary["loops"].items(), earlier.kc, earlier.ti_seconds, strict=True
-            )
+            for name, kc, ti in zip(earlier.inputs, earlier.kc, earlier.ti_seconds, strict=True)
+            if (loop := summary["loops"].get(name))
         ],
     )
     for name, loop in summary["loops"].items():

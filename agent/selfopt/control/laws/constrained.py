@@ -89,11 +89,15 @@ def keep_limits(
     causes = [own.cause] + [
         f"held back by {row}"
         for row, state in zip(limits.constraints, states, strict=True)
-        if state.binds and row.name not in held
+        if state.binds and state.met and row.name not in held
     ]
+    causes += [f"{name} cannot be kept within its limit" for name, _ in unmet]
+    moves = dict(zip(limits.inputs, targets.tolist(), strict=True))
     return Kept(readings, unmet), replace(
         own,
-        targets=dict(zip(limits.inputs, targets.tolist(), strict=True)),
+        targets=moves,
+        # A constraint that is passed is regained even while the agent holds for want of c.
+        urgent=moves if not (aim or now.goal) and any(x.slack < 0 for x in states) else {},
         errors=dict(zip(limits.inputs, (0.0 - step.delta).tolist(), strict=True)) if aim else {},
         cause=", ".join(filter(None, causes)),
         alarm=own.alarm or bool(unmet),

@@ -1,17 +1,18 @@
 """From a study that names regions to one design that moves between them."""
 
 from collections import defaultdict
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from selfopt.core.design import SwitchedLimit, Switching
-from selfopt.core.notices import some
+from selfopt.core.design import Design, SwitchedLimit, Switching
+from selfopt.core.notices import Notice, some
 from selfopt.core.regions import region_limits
 from selfopt.design.limit_prices import back_off_warnings, price_limits
 from selfopt.design.one_region import compared_policies, design_at
 from selfopt.design.regions.limits import closing, switched_limits
-from selfopt.design.regions.settling import settle, structures
+from selfopt.design.regions.settling import Structure, settle, structures
 from selfopt.design.result import DesignResult, RegionResult, Regions, Scored
 from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Limit
@@ -28,7 +29,11 @@ from selfopt.design.study.scenarios import (
     to_fit,
     to_test,
 )
-from selfopt.design.study.schema import Study
+from selfopt.design.study.schema import Method, Study
+
+# gSOC trusts a noisy sensor little, so its c may stop short of a boundary. If fewer scenarios than
+# this share end in their own region, the exact local method is tried too.
+_REACHED = 0.8
 
 
 class UnusableRegions(Exception):
@@ -41,7 +46,7 @@ class UnusableRegions(Exception):
 
 def design_regions(nominal: Reference) -> DesignResult:
     """The nominal region's result with the others attached, and scored over all the ranges."""
-    study, solver = nominal.study, nominal.solver
+    study = nominal.study
     pilot = SolvedScenarios.solve(nominal, "Sorting the scenarios into regions", to_fit(study))
     references = _references(nominal, pilot)
     warnings: list[str] = []
@@ -54,17 +59,71 @@ def design_regions(nominal: Reference) -> DesignResult:
     limits = switched_limits(references, ownership, optima, warnings)
     ownership = replace(ownership, kept=[limit for limit in ownership.kept if limit in limits])
 
-    results, report = {}, solver.progress
+    whole = _design_each(references, limits, ownership, study.design.method)
+    reached, loss = whole.on(pilot)
+    if study.design.method == "gsoc" and reached < _REACHED:
+        other = _design_each(references, limits, ownership, "exact-local")
+        if other.on(pilot)[1] < loss:
+            text = (
+                f"With gsoc the agent came to rest in the optimum's region in only {reached:.0%} "
+                "of the scenarios, so exact-local is used, which loses less."
+            )
+            whole, warnings = other, [*warnings, Notice("method_replaced", text)]
+    warnings += _merged_warnings(whole.results)
+    return _together(linearise(pilot, ownership), whole, warnings)
+
+
+@dataclass(frozen=True)
+class _Whole:
+    """Every region's design, and the agent's law in each."""
+
+    results: dict[str, DesignResult]
+    limits: dict[Limit, SwitchedLimit]
+    regions: Regions
+    design: Design
+    laws: list[Structure]
+
+    def on(self, solved: SolvedScenarios) -> tuple[float, float]:
+        """The share that ends in the optimum's own region, and the mean loss with bias."""
+        perfect = settle("Trying the switching", solved, self.laws, self.limits)
+        names = {law.reference.active: law.name for law in self.laws}
+        ends = zip(solved.optima, perfect.regions, strict=True)
+        right = [names[best.active] == end for best, end in ends if end and best.active in names]
+        own = {name: r.scored.policy.bias_losses.sum() for name, r in self.results.items()}
+        bias = np.mean([own.get(end, 0.0) for end in perfect.regions])
+        loss = np.inf if perfect.score.mean is None else perfect.score.mean + bias
+        return float(np.mean(right or [True])), float(loss)
+
+
+def _design_each(
+    references: dict[str, Reference],
+    limits: dict[Limit, SwitchedLimit],
+    ownership: Ownership,
+    method: Method,
+) -> _Whole:
+    first = next(iter(references.values()))
+    solver, results, members = first.solver, {}, []
+    report = solver.progress
     for name, reference in references.items():
+        holds = [switched for limit, switched in limits.items() if limit in reference.held]
+        gains = {}
         if reference.free:
             solver.progress = lambda stage, done, total, name=name: report(  # type: ignore[misc]
                 f"Region {name}: {stage}", done, total
             )
-            held = [switched for limit, switched in limits.items() if limit in reference.held]
-            results[name] = design_at(reference, _optima_within, closing(held))
+            own, settings = copy(reference), reference.study.design
+            settings = settings.model_copy(update={"method": method})
+            own.study = own.study.model_copy(update={"design": settings})
+            results[name] = design_at(own, _optima_within, closing(holds))
+            gains = {x.name: own.Gy[x.row].tolist() for x in limits if x not in own.held}
+        at = dict(zip(first.problem.disturbances, reference.d.tolist(), strict=True))
+        members.append(RegionResult(name, at, holds, gains, results.get(name), 0))
     solver.progress = report
-    warnings += _merged_warnings(results)
-    return _together(linearise(pilot, ownership), references, results, limits, warnings)
+    slowest = max(float(result.tuning.ti.max()) for result in results.values())
+    dwell = first.study.switching.dwell or slowest
+    regions = Regions(members, Switching(dwell_seconds=dwell, limits=list(limits.values())))
+    design = replace(next(iter(results.values())), regions=regions).design
+    return _Whole(results, limits, regions, design, structures(design, references, ownership.loops))
 
 
 def _references(nominal: Reference, pilot: SolvedScenarios) -> dict[str, Reference]:
@@ -187,36 +246,9 @@ def _merged_warnings(results: dict[str, DesignResult]) -> list[str]:
     ]
 
 
-def _together(
-    data: Linearised,
-    references: dict[str, Reference],
-    results: dict[str, DesignResult],
-    limits: dict[Limit, SwitchedLimit],
-    warnings: list[str],
-) -> DesignResult:
-    nominal, (first, home) = data.reference, next(iter(results.items()))
-    study = nominal.study
-    slowest = max(float(result.tuning.ti.max()) for result in results.values())
-    members = [
-        RegionResult(
-            name=name,
-            at=dict(zip(nominal.problem.disturbances, reference.d.tolist(), strict=True)),
-            holds=[switched for limit, switched in limits.items() if limit in reference.held],
-            gains={
-                limit.name: reference.Gy[limit.row].tolist()
-                for limit in limits
-                if reference.free and limit not in reference.held
-            },
-            result=results.get(name),
-            scenarios=0,
-        )
-        for name, reference in references.items()
-    ]
-    switching = Switching(
-        dwell_seconds=study.switching.dwell or slowest, limits=list(limits.values())
-    )
-    design = replace(home, regions=Regions(members, switching)).design
-    laws = structures(design, references, data.ownership.loops)
+def _together(data: Linearised, whole: _Whole, warnings: list[str]) -> DesignResult:
+    nominal, (first, home) = data.reference, next(iter(whole.results.items()))
+    study, laws, limits = nominal.study, whole.laws, whole.limits
     test = SolvedScenarios.solve(nominal, "Optimising unseen scenarios", to_test(study))
     draws = generator(study, "bias").standard_normal((len(test.optima), len(nominal.values)))
     perfect = settle("Switching with perfect sensors", test, laws, limits)
@@ -236,7 +268,7 @@ def _together(
     )
 
     warnings += test.failure_warnings("unseen scenarios")
-    known = {reference.active for reference in references.values()}
+    known = {law.reference.active for law in laws}
     if strays := [
         f"{name} (active: {active_text(nominal.problem, best.active)})"
         for name, best in zip(test.scenarios.names, test.optima, strict=True)
@@ -254,10 +286,12 @@ def _together(
     warnings += left_out_warnings("The design", test, biased.score)
     warnings += left_out_warnings("Holding today's variables", test, today.biased)
 
-    rows = {(row.name, row.side): row for row in region_limits(design, 0).limits.constraints}
+    rows = {(row.name, row.side): row for row in region_limits(whole.design, 0).limits.constraints}
     prices = price_limits(nominal, data, [rows[x.name, x.side] for x in data.ownership.kept])
     warnings += back_off_warnings(prices, study.cost_unit)
-    members = [replace(each, scenarios=biased.regions.count(each.name)) for each in members]
+    members = [
+        replace(each, scenarios=biased.regions.count(each.name)) for each in whole.regions.members
+    ]
     return replace(
         home,
         limits=prices,
@@ -270,5 +304,5 @@ def _together(
         warnings=list(dict.fromkeys(warnings + nominal.solver.warnings)),
         solves_reused=nominal.solver.reused,
         model_calls=nominal.solver.calls,
-        regions=Regions(members, switching),
+        regions=replace(whole.regions, members=members),
     )

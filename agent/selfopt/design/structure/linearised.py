@@ -154,7 +154,7 @@ def _evaluate(reference: Reference, d: Array, values: Array, moves: Array) -> Ar
     inside = ((problem.low <= u) & (u <= problem.high)).all(axis=2)
     tasks = [Evaluate(d[k], u[k, move]) for k, move in np.argwhere(inside)]
     found, failed = np.full((*inside.shape, values.shape[1]), np.nan), np.nan * values[0]
-    points = reference.solver.solve("Taking gains in the scenarios", tasks)
+    points = reference.solver.solve("Taking gains in the scenarios", tasks, exact=True)
     found[inside] = [failed if point.values is None else point.values for point in points]
     return found
 

@@ -245,7 +245,8 @@ def _without_false_optima(reference: Reference, d: Array, optima: list[Solution]
     apart = np.abs((u - u[nearest]) / reference.problem.scale).max(axis=1)
     odd = np.flatnonzero(apart > max(_JUMP, 5 * np.median(apart)))
     tasks, optima = [Optimise(d[places[k]], u[nearest[k]]) for k in odd], list(optima)
-    for k, again in zip(odd, reference.solver.solve("", tasks), strict=True):
+    solved = reference.solver.solve("Checking unusual optima", tasks) if tasks else []
+    for k, again in zip(odd, solved, strict=True):
         fall = 0 if again.values is None else cost[k] - again.values[reference.problem.cost_row]
         if fall > 1e-6 * np.abs(cost).max():
             optima[places[k]] = again

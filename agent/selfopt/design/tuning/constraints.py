@@ -155,18 +155,23 @@ def _tuned(
 def _over_all_inputs(
     data: Linearised, tuning: Tuning, free: Mask, constraints: list[Constraint]
 ) -> Tuning:
-    """Along a constraint the inputs move together, so they then share the slowest gains."""
-    rates = [
-        row.kc / row.ti_seconds / _LEAD
-        for row, binds in zip(constraints, data.active.T, strict=False)
-        if binds.any()
-    ]
-    rate = min(*rates, *tuning.kc / tuning.ti, np.inf)
-    shared = float((tuning.kc * np.minimum(rate * tuning.ti / tuning.kc, 1.0)).min())
-    kc, ti = np.full(len(free), shared), np.full(len(free), shared / rate)
-    if not rates:
-        kc[free], ti[free] = tuning.kc, tuning.ti
+    binds = data.active.any(axis=0)
+    can_bind = [row for index, row in enumerate(constraints) if binds[index]]
+    kc, ti = beside_constraints(tuning.kc, tuning.ti, free, can_bind)
     return replace(tuning, kc=kc, ti=ti)
+
+
+def beside_constraints(kc: Array, ti: Array, free: Mask, can_bind: list[Constraint]) -> Gains:
+    """The gains of every input, from those of the `free` ones.
+
+    Along a constraint the inputs move together, so they then share the slowest gains.
+    """
+    rate = min([*(row.kc / row.ti_seconds / _LEAD for row in can_bind), *kc / ti])
+    shared = np.minimum(rate * ti, kc).min()
+    gains = Gains(np.full(len(free), shared), np.full(len(free), shared / rate))
+    if not can_bind:
+        gains.kc[free], gains.ti[free] = kc, ti
+    return gains
 
 
 def _settles(

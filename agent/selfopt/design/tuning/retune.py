@@ -1,15 +1,18 @@
 """New gains for a design and its fallbacks, from a recorded step test."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from selfopt.core.design import Design, Fallback
+from selfopt.core.constraints import Constraint
+from selfopt.core.design import Combination, Design, Fallback
+from selfopt.core.kernel import Mask, free_projection
 from selfopt.core.notices import Notice, some
-from selfopt.core.provenance import warning_keys
+from selfopt.core.provenance import Fit, warning_keys
+from selfopt.design.tuning.constraints import beside_constraints
 from selfopt.design.tuning.gains import (
     GAIN_RANGE,
     TUNING_CODES,
@@ -66,9 +69,8 @@ class Retuned:
                 "kc": self.design.kc[index],
                 "ti_seconds": self.design.ti_seconds[index],
             }
-            for index, (name, response) in enumerate(
-                zip(self.design.inputs, self.responses, strict=True)
-            )
+            for name, response in zip(self.design.tuned_inputs, self.responses, strict=True)
+            for index in [self.design.inputs.index(name)]
         }
         return {
             "loops": loops,
@@ -88,6 +90,7 @@ def retune(
     closed_loop_time: float | None = None,
 ) -> Retuned:
     """The design with gains from the record. H and the setpoints stay as they are."""
+    whole, design = design, _without_resting(design, design)
     try:
         record = StepRecord(history, design, columns or {})
         tuner = _Tuner(record, cycle or design.origin.tuning.period_seconds, closed_loop_time)
@@ -99,8 +102,12 @@ def retune(
         raise SelfoptError(f"{history.source}: {error}. Do not run this design.") from None
     source = Path(history.source).name
     warnings = [*record.warnings, *tuning.warnings]
+    kept_rows = [
+        tuner.tune_constraint(whole, design, row, tuning, warnings) for row in whole.constraints
+    ]
     fallbacks, outcomes = [], []
-    for number, fallback in enumerate(design.fallbacks, start=1):
+    for number, original in enumerate(whole.fallbacks, start=1):
+        fallback = _without_resting(original, whole)
         name = f"without {fallback.without}" if fallback.without else f"number {number}"
         try:
             try:
@@ -109,24 +116,46 @@ def retune(
             except Unclear as error:
                 own, outcome = tuner.tune(design, responses, _UNSEEN_SLOWDOWN), "slowed"
                 warnings.append(f"Fallback {name} gets the design's tuning, slowed: {error}.")
-            fallbacks.append(_with_gains(fallback, own, source))
+            fallbacks.append(_with_gains(original, own, source, kept_rows))
         except Unsafe as error:
             outcome = "removed"
             warnings.append(f"Fallback {name} is removed: {error}.")
         outcomes.append((name, outcome))
-    tuned = _with_gains(design, tuning, source)
+    tuned = _with_gains(whole, tuning, source, kept_rows)
     kept = [notice for notice in design.origin.notices if notice.code not in TUNING_CODES]
     described = tuning.as_dict() | {"file": source, "warnings": warnings}
     provenance = design.provenance | {"tuning": described} | warning_keys(kept)
-    tuned = tuned.model_copy(update={"fallbacks": fallbacks, "provenance": provenance})
+    tuned = tuned.model_copy(
+        update={"fallbacks": fallbacks, "constraints": kept_rows, "provenance": provenance}
+    )
     hidden = [text.about[0] for text in tuning.warnings if text.code == "hidden_delay"]
     lapsed = [notice for notice in design.origin.notices if notice.code in TUNING_CODES]
     return Retuned(tuned, responses, tuning, outcomes, warnings, hidden, lapsed)
 
 
-def _with_gains(combination: Tuned, tuning: Tuning, source: str) -> Tuned:
+def _free(combination: Combination) -> Mask:
+    return np.isin(combination.inputs, combination.tuned_inputs)
+
+
+def _without_resting(combination: Tuned, design: Design) -> Tuned:
+    """Its c as the other inputs act on it. Those that rest on a limit need not be stepped."""
+    if not combination.resting:
+        return combination
+    free = _free(combination)
+    project, terms = free_projection(np.array(design.Juu), free)[free], combination.terms
+    changes = {
+        "inputs": combination.tuned_inputs,
+        "H": (project @ combination.H).tolist(),
+        "setpoint": (project @ combination.setpoint).tolist(),
+        "terms": terms and terms.model_copy(update={"W": (project @ terms.W).tolist()}),
+    }
+    return combination.model_copy(update=changes)
+
+
+def _with_gains(combination: Tuned, tuning: Tuning, source: str, kept: list[Constraint]) -> Tuned:
+    kc, ti = beside_constraints(tuning.kc, tuning.ti, _free(combination), kept)
     provenance = combination.provenance | {"tuning": tuning.as_dict() | {"file": source}}
-    gains = {"kc": tuning.kc.tolist(), "ti_seconds": tuning.ti.tolist()}
+    gains = {"kc": kc.tolist(), "ti_seconds": ti.tolist()}
     return combination.model_copy(update=gains | {"provenance": provenance})
 
 
@@ -135,6 +164,36 @@ class _Tuner:
     record: StepRecord
     cycle: float | None
     closed_loop_time: float | None
+
+    def tune_constraint(
+        self, whole: Design, design: Design, row: Constraint, tuning: Tuning, warnings: list[str]
+    ) -> Constraint:
+        """By its answer to the input whose step moves it most, put in place of that input's c."""
+        gains = np.array(row.gains)[_free(whole)]
+        loop = int(np.abs(gains * self.record.sizes).argmax())
+        if not gains[loop]:
+            return row
+        H = np.pad(design.H, ((0, 0), (0, 1)))
+        H[loop] = np.eye(H.shape[1])[-1] / gains[loop]
+        changes = {"measurements": [*design.measurements, row.name], "H": H.tolist(), "terms": None}
+        probe = design.model_copy(update=changes)
+        try:
+            own = replace(self, closed_loop_time=None).tune(probe, self.identify(probe))
+        except Unsafe as error:
+            raise SelfoptError(
+                f"With {row.name} taken for c, {error}. Do not run this design."
+            ) from None
+        except Unclear as error:
+            own, loop = tuning, int((tuning.kc / tuning.ti).argmin())
+            warnings.append(f"The constraint {row} gets the slowest input's tuning: {error}.")
+        gain, lag, delay = own.fits[loop]
+        return row.model_copy(
+            update={
+                "kc": float(own.kc[loop]),
+                "ti_seconds": float(own.ti[loop]),
+                "response": Fit(gain=gain, lag_seconds=lag, delay_seconds=delay),
+            }
+        )
 
     def identify(self, combination: Design | Fallback) -> list[Response]:
         record = self.record

@@ -29,7 +29,8 @@ class Unclear(BadInput):
 
 def variables(design: Design) -> list[str]:
     combinations = (design, *design.fallbacks)
-    return list(dict.fromkeys(n for own in combinations for n in (*own.inputs, *own.measurements)))
+    names = [name for own in combinations for name in (*own.inputs, *own.measurements)]
+    return list(dict.fromkeys([*names, *(row.name for row in design.constraints)]))
 
 
 class StepRecord:

@@ -59,6 +59,10 @@ METRICS: dict[str, tuple[str, str]] = {
     "price_good": ("price", "0 while the price is bad, so that its last good value is kept."),
     "price_clipped": ("price", "1 while the price is outside the design's range."),
     "fallback_info": ("fallback", "The fallback in use. Absent on the main design."),
+    "constraint_slack": ("constraint side", "The distance to its limit less the back-off."),
+    "constraint_binding": ("constraint side", "1 while the constraint limits the optimum."),
+    "constraint_unmet": ("constraint side", "1 while the inputs cannot meet the constraint."),
+    "constraint_shadow_price": ("constraint side", "The fall in cost for each unit of easing."),
     "region_info": ("region", "The operating region in use, if the law has regions."),
     "pace_ratio": ("", "The economic loop's speed as a share of its tuning. Caution lowers it."),
     "supervision": ("finding", "1 while supervision has this finding, 0 for the others."),
@@ -206,6 +210,11 @@ def _of_the_plant(status: Status) -> Iterator[Values]:
     yield "cv_error", proposal.errors
     if proposal.fallback and not proposal.hold:
         yield "fallback_info", {proposal.fallback: 1}
+    kept = {(state.name, state.side): state for state in proposal.constraints}
+    yield "constraint_slack", {key: state.slack for key, state in kept.items()}
+    yield "constraint_binding", {key: state.binds for key, state in kept.items()}
+    yield "constraint_unmet", {key: not state.met for key, state in kept.items()}
+    yield "constraint_shadow_price", {key: state.price for key, state in kept.items()}
     yield "region_info", {proposal.region: 1} if proposal.region else None
     for figure, name in _FIGURES.items():
         by_loop = proposal.figures.get(figure, {})
