@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from selfopt.control.law import Situation
+from selfopt.control.laws.constrained import Constrained
 from selfopt.control.modes import Mode
 from selfopt.core.design import Design
 from selfopt.errors import BadInput
@@ -59,6 +61,15 @@ def test_the_constraint_is_kept_while_the_agent_holds_for_want_of_c():
     rig.faults["y1"], rig.forced["p"] = "BadSensorFailure", 3.2
     assert rig.run(3)[-1].mode is Mode.HOLDING
     assert sum(rig.u) < 2.85
+
+
+def test_a_passed_constraint_is_urgent_while_the_optimiser_is_told_to_stand_still():
+    law, here = Constrained(Design.model_validate(DESIGN), 1.0), {"a": 2.0, "b": 1.0}
+    room, rate = dict.fromkeys("ab", (-10, 10)), dict.fromkeys("ab", 1.0)
+    for p, urgent in ((2.9, {}), (3.5, {"a": 1.9, "b": 0.9})):
+        values = {"y1": -5.0, "y2": 0.0, "p": p}
+        now = Situation(0.0, 1.0, values, here, room, room, rate, False, False, goal=here)
+        assert law.propose(law.start(()), now)[1].urgent == pytest.approx(urgent)
 
 
 def test_a_retreat_stops_at_a_constraint():

@@ -59,7 +59,8 @@ def keep_limits(
         else:
             c, change = now.pace * aim.c, now.pace * aim.change
             move = limits.move(aim.gains, c, change, g, was, room, now.elapsed)
-    targets = np.clip(room.u + move, *limits.narrowed(room.low, room.high))
+    edges = limits.narrowed(room.low, room.high)
+    targets = np.clip(room.u + move, *edges)
 
     shift = {}
     if aim and aim.shift is not None:
@@ -93,11 +94,15 @@ def keep_limits(
     ]
     causes += [f"{name} cannot be kept within its limit" for name, _ in unmet]
     moves = dict(zip(limits.inputs, targets.tolist(), strict=True))
+    urgent = {}
+    if (now.goal or aim is None) and any(state.slack < 0 for state in states):
+        # A constraint that is passed is regained even while the agent holds.
+        back = np.clip(room.u + limits.lead(room.u, g, was, room, now.elapsed), *edges)
+        urgent = dict(zip(limits.inputs, back.tolist(), strict=True))
     return Kept(readings, unmet), replace(
         own,
         targets=moves,
-        # A constraint that is passed is regained even while the agent holds for want of c.
-        urgent=moves if not (aim or now.goal) and any(x.slack < 0 for x in states) else {},
+        urgent=urgent,
         errors=dict(zip(limits.inputs, (0.0 - step.delta).tolist(), strict=True)) if aim else {},
         cause=", ".join(filter(None, causes)),
         alarm=own.alarm or bool(unmet),
