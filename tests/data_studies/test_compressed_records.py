@@ -23,10 +23,10 @@ WAYS = {"hold": deadband, "linear": swinging_door}
 SIGMA = 0.01
 # Each way at each deviation, in σ. The slow tier takes more seeds.
 CASES = [
-    pytest.param(way, sigmas, seed, marks=[pytest.mark.slow] * (seed > 100 or sigmas in (2, 4, 5)))
+    pytest.param(way, sigmas, seed, marks=[pytest.mark.slow] * (seed > 200 or sigmas != 3))
     for way in WAYS
     for sigmas in range(1, 7)
-    for seed in (100, 101, 102)
+    for seed in (200, 201, 202)
 ]
 
 

@@ -197,7 +197,8 @@ class _Tuner:
 
     def identify(self, combination: Design | Fallback) -> list[Response]:
         record = self.record
-        responses = fit_responses(record.u, record.c(combination), record.period)
+        c, blurs = record.c(combination), record.blur(combination) / record.sizes
+        responses = fit_responses(record.u, c, record.period, blurs)
         for name, moves, response in zip(record.inputs, record.u.T, responses, strict=True):
             (gain, lag, delay), error = response.model, response.gain_error
             watched = record.period * (len(moves) - np.argmax(np.abs(moves) > np.ptp(moves) / 5))

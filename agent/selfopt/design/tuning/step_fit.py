@@ -57,8 +57,11 @@ class Response:
         return steps
 
 
-def fit_responses(u: Array, c: Array, period: float) -> list[Response]:
-    """`u` and `c` are samples × loops, `period` seconds apart, from a plant that starts at rest."""
+def fit_responses(u: Array, c: Array, period: float, blurs: Array | None = None) -> list[Response]:
+    """`u` and `c` are samples × loops, `period` seconds apart, from a plant that starts at rest.
+
+    `blurs` has what compression may add to each c, as a share of a step. It can pass for a tail.
+    """
     length = len(u) * period
     # A first pass with lags of every size finds the time scale for the second.
     lags = np.geomspace(period, length / 10, 6)
@@ -67,7 +70,11 @@ def fit_responses(u: Array, c: Array, period: float) -> list[Response]:
     pieces = int(np.clip(length / (_DRIFT_SPACING * slowest), 1, _MOST_DRIFT_PIECES))
     lags = slowest * np.array(_LAGS)
     responses = [_fit(u, c[:, i], i, period, lags, pieces) for i in range(u.shape[1])]
-    return [_with_tail(u, c[:, i], i, period, pieces, own) for i, own in enumerate(responses)]
+    sharp = np.full(len(responses), True) if blurs is None else blurs < _LEAST_TAIL
+    return [
+        _with_tail(u, c[:, i], i, period, pieces, own) if sharp[i] else own
+        for i, own in enumerate(responses)
+    ]
 
 
 def _lagged(u: Array, lag: float, delay: float = 0.0) -> Array:

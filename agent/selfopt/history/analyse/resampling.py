@@ -49,7 +49,8 @@ def resample(
         storage = history.storage.get(tag)
         own = method if method != "stored" else storage.interpolation if storage else "hold"
         if storage and max_gap is None:
-            values[:, index] = Trend(history, tag, own).at(history.seconds[0] + grid / MICROSECONDS)
+            trend = Trend(history, tag, None if method == "stored" else own)
+            values[:, index] = trend.at(history.seconds[0] + grid / MICROSECONDS)
             continue
         limit = longest_usual_step(t.astype(float)) if max_gap is None else max_gap * MICROSECONDS
         last = np.searchsorted(t, grid, side="right") - 1

@@ -8,12 +8,29 @@ from selfopt.history.record import Floats, History, Interpolation, Mask
 _START_WITHIN = 60.0
 
 
+def _with_knees(t: Floats, y: Floats, deviation: float) -> tuple[Floats, Floats]:
+    """A swinging door closes only once a move is under way, which tilts the whole quiet spell.
+
+    So a spell that leans a little towards the quick move after it stays level until that begins.
+    """
+    steps, moves = np.diff(t), np.diff(y)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        share = moves[:-1] / moves[1:]
+    small = (np.abs(moves[:-1]) < 6 * deviation) & (share > 1e-3) & (share < 0.7)
+    before = np.flatnonzero(small & (steps[:-1] > 8 * steps[1:]))
+    knees = t[before + 1] - share[before] * steps[before + 1]
+    return np.insert(t, before + 1, knees), np.insert(y, before + 1, y[before])
+
+
 class Trend:
     """Straight pieces between the stored points, with NaN in outages. Times are in seconds."""
 
     def __init__(self, history: History, tag: str, method: Interpolation | None = None) -> None:
+        """Without `method`, as the tag's compression calls for."""
         storage = history.storage[tag]
         t, y = history.good_samples(tag)
+        if method is None and storage.interpolation == "linear":
+            t, y = _with_knees(t, y, storage.deviation)
         self._outages, start, end = storage.outages, history.seconds[0], history.seconds[-1]
         first = start if t[0] - start <= _START_WITHIN else t[0]
         edges = self._outages[(self._outages > first) & (self._outages < end)]
@@ -23,7 +40,7 @@ class Trend:
         if (method or storage.interpolation) == "linear":
             # No line is drawn across an outage.
             clear = np.diff(np.searchsorted(self._outages[:, 0], t)) == 0
-            slopes[:-1] = np.where(clear, np.diff(y) / np.diff(t), 0.0)
+            slopes[:-1] = np.where(clear, np.diff(y) / np.maximum(np.diff(t), 1e-6), 0.0)
         self._slopes = np.where(self._knots < t[0], 0.0, slopes[point])
         self._values = y[point] + self._slopes * (self._knots - t[point])
         self._values[self._in_outage(self._knots)] = np.nan

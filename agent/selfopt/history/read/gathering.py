@@ -49,6 +49,7 @@ class Series:
     values: Floats
     codes: Integers  # places in `words`; −1 for a good value
     words: list[str]
+    wide: bool = False  # other tags have values in the same rows
 
 
 class Gatherer:
@@ -202,7 +203,7 @@ class Gatherer:
         for word, bad in judge.rejections(qualities, codes < 0):
             reject(values, codes, bad, column.code(word))
         for tag, (own, timeline, found) in kept.items():
-            yield Series(tag, found, timeline, values[own], codes[own], column.words)
+            yield Series(tag, found, timeline, values[own], codes[own], column.words, not long)
 
     def _finish_times(self, rows: Integers, days: dict[str, int]) -> Stamps:
         group, options = self._group, self._options

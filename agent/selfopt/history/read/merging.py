@@ -10,7 +10,7 @@ from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.history.limits import check_size
 from selfopt.history.options import OptionNeeded, ReadOptions
-from selfopt.history.read.compression import with_storage
+from selfopt.history.read.compression.storage import with_storage
 from selfopt.history.read.gathering import Series, Timeline
 from selfopt.history.read.numerals import BLANK, count_words
 from selfopt.history.read.vocabulary import WINCC_EVENTS, WINCC_STOPS
@@ -57,8 +57,8 @@ def merge(
             values[:, index] = np.nan
             values[np.searchsorted(times, instants), index] = own
         status_words[tag] = count_words(codes, series.words)
-        # In a table of rows on change, a blank only says that the tag did not move.
-        blank = series.words.index(BLANK) if BLANK in series.words else -1
+        # In a wide table of rows on change, a blank only says that the tag did not move.
+        blank = series.words.index(BLANK) if series.wide and BLANK in series.words else -1
         bad[tag] = np.union1d(instants[(codes >= 0) & (codes != blank)], stops) / MICROSECONDS
         if series.unit:
             units[tag] = series.unit

@@ -1,0 +1,1 @@
+"""Tags that a historian stored by exception."""
