@@ -10,7 +10,7 @@ from selfopt.design.result import DesignResult
 from selfopt.design.solve.reference import Reference
 from selfopt.design.solve.solver import Progress, Resources, Solver
 from selfopt.design.structure.ownership import share_limits
-from selfopt.design.study.scenarios import with_scenarios
+from selfopt.design.study.scenarios import to_fit, to_rank, to_test, with_scenarios
 from selfopt.design.study.schema import Scenario, Study
 from selfopt.design.supervision import supervise
 from selfopt.errors import BadInput
@@ -37,8 +37,25 @@ def design(
             "two or more. Export a longer record, or design from the ranges without it"
         )
     with Solver(study, resources, progress) as solver:
+        solver.expect(*_solves(study))
         result = _design(Reference(solver))
         return replace(result, supervision=supervise(result.design, solver))
+
+
+def _solves(study: Study) -> tuple[int, int]:
+    """Roughly how many optima a design needs, and how many other steady states."""
+    settings, tested = study.design, len(to_test(study).d)
+    fitted = len(to_fit(study).d) if settings.method == "gsoc" or study.constraints else 0
+    ranked = 0 if settings.subset or settings.shortlist == 1 else len(to_rank(study).d)
+    size = (
+        len(settings.subset or []) or settings.size or len(study.inputs) + len(study.disturbances)
+    )
+    others = len(study.candidates) + len(settings.compare)
+    scored = 5 + 2 * others + size * (settings.fallbacks != "none")
+    times = len(study.regions) + 1 if len(study.regions) > 1 else 1
+    return times * (fitted + ranked + tested), times * (
+        ranked * settings.shortlist + tested * scored
+    )
 
 
 def _design(reference: Reference) -> DesignResult:

@@ -5,10 +5,12 @@ It never imports the user's script, so that needs no `__main__` guard.
 
 import atexit
 import ctypes
+import faulthandler
 import gc
 import mmap
 import os
 import pickle
+import shutil
 import signal
 import struct
 import subprocess
@@ -21,12 +23,17 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from queue import SimpleQueue
-from typing import IO, Any, NamedTuple, NoReturn
+from queue import Empty, SimpleQueue
+from typing import IO, Any, NamedTuple, NoReturn, TypeVar, cast
 
+from selfopt.files.quantities import format_duration
 from selfopt.models.outputs import NoSteadyState
 from selfopt.models.source import Model
 
+T = TypeVar("T")
+
+CRASHED = "the model ended the process that was running it"
+_FOLDER = "SELFOPT_WORKER_FOLDER"
 _LAYOUT = struct.Struct("4q")
 _GRACE = 5.0  # seconds in which an idle worker may close its simulator
 _PR_SET_PDEATHSIG = 1
@@ -74,17 +81,16 @@ class Worker:
     """Runs `function(meter, *arguments)` for each request, and puts a `Reply` in the queue."""
 
     def __init__(self, replies: "SimpleQueue[Reply]", may_fork: bool) -> None:
-        descriptor, self._file = tempfile.mkstemp(prefix="selfopt-")
-        os.write(descriptor, bytes(_LAYOUT.size))
-        self._memory = mmap.mmap(descriptor, _LAYOUT.size)
-        os.close(descriptor)
+        # The parent owns the worker's files, as a worker that crashes cannot tidy up.
+        self._folder = Path(tempfile.mkdtemp(prefix="selfopt-"))
+        (self._folder / "meter").write_bytes(bytes(_LAYOUT.size))
+        self._memory = _shared_memory(self._folder)
         self._process: subprocess.Popen[bytes] | None = None
         self._seen = (0, time.monotonic())
         if may_fork and _safe_to_fork():
             self._pid, self._requests, answers = self._fork()
-            Path(self._file).unlink()
         else:
-            command = [sys.executable, "-c", _START, self._file, *sys.path]
+            command = [sys.executable, "-c", _START, str(self._folder), *sys.path]
             self._process = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
             )
@@ -109,7 +115,7 @@ class Worker:
                 os.close(answered)
                 signal.set_wakeup_fd(-1)
                 signal.signal(signal.SIGTERM, signal.SIG_DFL)
-                _serve(asked, answer, self._memory)
+                _serve(asked, answer, self._folder)
             finally:
                 os._exit(1)
         os.close(asked)
@@ -153,8 +159,7 @@ class Worker:
         else:
             os.kill(self._pid, signal.SIGKILL)  # it may not have had its own group yet
             code = os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
-        with suppress(OSError):
-            Path(self._file).unlink()
+        shutil.rmtree(self._folder, ignore_errors=True)
         return f"exit status {code}" if code >= 0 else signal.strsignal(-code) or f"signal {-code}"
 
 
@@ -174,18 +179,56 @@ def _safe_to_fork() -> bool:
         return False
 
 
+def _shared_memory(folder: Path) -> mmap.mmap:
+    with (folder / "meter").open("r+b") as file:
+        return mmap.mmap(file.fileno(), _LAYOUT.size)
+
+
+def scratch_folder() -> Path:
+    """A new folder, which is removed when this process ends."""
+    folder = tempfile.mkdtemp(prefix="selfopt-", dir=os.environ.get(_FOLDER))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def run_isolated(
+    function: Callable[..., T], arguments: tuple[object, ...], timeout: float | None
+) -> T:
+    """One call in a process of its own. Raises `NoSteadyState` if it crashes or hangs."""
+    replies: SimpleQueue[Reply] = SimpleQueue()
+    worker = Worker(replies, may_fork=True)
+    try:
+        worker.send(_unmetered, function, arguments)
+        reply = replies.get(timeout=timeout)
+    except Empty:
+        raise NoSteadyState(hung(timeout or 0.0)) from None
+    finally:
+        how = worker.close()
+    if reply.ended:
+        raise NoSteadyState(f"{CRASHED} ({how})")
+    if reply.error:
+        raise reply.error
+    return cast(T, reply.result)
+
+
+def _unmetered(_: Meter, function: Callable[..., T], arguments: tuple[object, ...]) -> T:
+    return function(*arguments)
+
+
+def hung(timeout: float) -> str:
+    return f"the model gave no answer in {format_duration(timeout)} (see model_timeout)"
+
+
 def main() -> None:
-    with Path(sys.argv[1]).open("r+b") as file:
-        memory = mmap.mmap(file.fileno(), _LAYOUT.size)
-    with suppress(OSError):  # Windows keeps a mapped file
-        Path(sys.argv[1]).unlink()
-    _serve(os.dup(0), os.dup(1), memory)
+    _serve(os.dup(0), os.dup(1), Path(sys.argv[1]))
 
 
-def _serve(asked: int, answer: int, memory: mmap.mmap) -> NoReturn:
+def _serve(asked: int, answer: int, folder: Path) -> NoReturn:
+    os.environ[_FOLDER] = str(folder)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     if sys.platform == "linux":  # also ends a call that never lets another thread run
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    faulthandler.disable()  # the parent reports a crash, as a failed point
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what a model prints must not mix with the command's JSON
     sys.stdout = sys.stderr = os.fdopen(2, "w", 1, errors="backslashreplace", closefd=False)
@@ -203,7 +246,7 @@ def _serve(asked: int, answer: int, memory: mmap.mmap) -> NoReturn:
         os._exit(1)
 
     threading.Thread(target=listen, daemon=True).start()
-    meter, answers = Meter(memory), os.fdopen(answer, "wb")
+    meter, answers = Meter(_shared_memory(folder)), os.fdopen(answer, "wb")
     while (request := requests.get())[0] is not sys.exit:
         try:
             reply = pickle.dumps((request[0](meter, *request[1]), None))

@@ -15,7 +15,7 @@ from selfopt.design.study.scenarios import nominal_values
 from selfopt.design.study.schema import Study
 from selfopt.errors import BadInput
 from selfopt.files.quantities import SECONDS_PER
-from selfopt.models.function import load_function
+from selfopt.models.loading import load_dynamics
 from selfopt.models.outputs import NoSteadyState, call, read_outputs
 from selfopt.models.source import Model
 from selfopt.simulation.own_loops import OwnLoops, may_have_loops, own_loops
@@ -94,7 +94,7 @@ class StudyPlant:
         key = "tuning.dynamics" if tuning.dynamics else "model"
         try:
             if tuning.dynamics:
-                advance = call("it", load_function(tuning.dynamics, study.path.parent), start)
+                advance = call("it", load_dynamics(model_source(study, tuning.dynamics)), start)
                 step = tuning.period or (tuning.horizon or 3600) / STEPS_PER_HORIZON
             else:
                 lags = dict.fromkeys(start, lag) | {u: x.lag for u, x in tuning.responses.items()}

@@ -75,7 +75,7 @@ class Improve:
     u: Array
 
     def run(self, plant: ScenarioModel) -> Solution:
-        problem, found = plant.problem, []
+        problem, found = plant.problem, list[Array]()
         moves = np.diag(0.2 * EXCURSION * problem.scale)
         for u in np.clip([self.u, *(self.u + moves), *(self.u - moves)], problem.low, problem.high):
             with suppress(NoSteadyState):

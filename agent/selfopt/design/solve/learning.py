@@ -11,6 +11,7 @@ from scipy.linalg import qr
 from scipy.stats import qmc
 
 from selfopt.core.kernel import Array
+from selfopt.design.solve.calls import EXCURSION
 from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Problem, ScenarioModel, Solution
 from selfopt.design.solve.surrogate import Cloud, Sheet, Surrogate
@@ -18,6 +19,7 @@ from selfopt.design.study.scenarios import nominal_values
 from selfopt.design.study.schema import Study
 from selfopt.design.study.table_plan import variable_box
 from selfopt.models.outputs import NoSteadyState
+from selfopt.models.probing import Behaviour
 
 # Shares of an input's scale: the cloud's radius.
 _FIRST_RADIUS, _WIDEST, _NARROWEST = 0.03, 0.25, 0.015
@@ -42,12 +44,12 @@ def varied_count(study: Study) -> int:
 
 
 def learn(
-    study: Study, problem: Problem, call: Caller, points: int, noise: Array
+    study: Study, problem: Problem, call: Caller, points: int, behaviour: Behaviour
 ) -> tuple[Surrogate, Array]:
-    """The surrogate, and its nominal optimum. `noise` is that of each output."""
+    """The surrogate, and its nominal optimum."""
     count, nominal, varied = len(problem.inputs), nominal_values(study), varied_count(study)
     low, high = (side[count:] for side in variable_box(study))
-    learner = _Learner(study, problem, call, points, noise)
+    learner = _Learner(study, problem, call, points, behaviour)
     learner.follow(nominal[None], 2 * count + 3, _DESCENDING * points)
     shares = _sobol(len(low) + 1, 2 * (varied - count) + 6, learner.rng)[:, 1:]
     scenarios = np.vstack([nominal, low + shares * (high - low)])
@@ -66,17 +68,17 @@ def learn(
 
 class _Learner:
     def __init__(
-        self, study: Study, problem: Problem, call: Caller, points: int, noise: Array
+        self, study: Study, problem: Problem, call: Caller, points: int, behaviour: Behaviour
     ) -> None:
-        self.study, self.problem, self.call, self.noise = study, problem, call, noise
+        self.study, self.problem, self.call, self.noise = study, problem, call, behaviour.noise
+        hidden = _ABOVE_NOISE * behaviour.noise[0] / max(behaviour.change[0], 1e-300)
+        self._first_radius = np.clip(EXCURSION * hidden, _FIRST_RADIUS, _WIDEST) * problem.scale
         d, count = nominal_values(study), len(problem.inputs)
         self.rng = np.random.default_rng([study.design.seed, 15])
         self._places = _sobol(count + len(d) + 1 + len(problem.limits), points, self.rng)
         self._trials = 2 * _sobol(count, _TRIALS, self.rng) - 1
         self.optimum = np.array([entry.start for entry in study.inputs.values()])
-        self.cloud = Cloud(
-            d, d, [_affine(d[None], self.optimum[None])], _FIRST_RADIUS * problem.scale
-        )
+        self.cloud = Cloud(d, d, [_affine(d[None], self.optimum[None])], self._first_radius)
         self.x = np.append(self.optimum, d)[None]
         self.y = call(self.x)
         self.surrogate: Surrogate | None = None
@@ -88,7 +90,7 @@ class _Learner:
 
     def widen(self, low: Array, high: Array) -> None:
         """From the nominal disturbances to their ranges, of which the fit so far knows nothing."""
-        radius = np.minimum(self.cloud.radius, _FIRST_RADIUS * self.problem.scale)
+        radius = np.minimum(self.cloud.radius, self._first_radius)
         self.cloud, self.surrogate = Cloud(low, high, self.cloud.maps[:1], radius), None
 
     def fit(self, most: int) -> Surrogate:
@@ -158,8 +160,10 @@ class _Round:
         maps = [_affine(d[usable], optima[usable])]
         misfit = (optima - replace(cloud, maps=maps).centres(d)[0])[usable]
         wanted = np.maximum(optima[usable].std(axis=0), 2.5 * misfit.std(axis=0))
-        sheet = None
-        if found[0].status == "ok":
+        sheet = cloud.sheet
+        if found[0].status != "ok":
+            maps += cloud.maps[1:]
+        else:
             with suppress(NoSteadyState):
                 nominal = ScenarioModel(problem, self.surrogate, d[0])
                 both = np.array([nominal.differences(optima[0], i, 50) for i in range(count)])
@@ -211,7 +215,14 @@ class _Round:
                 else limit
                 for limit in problem.limits
             )
-            boxed = replace(problem, low=low, high=high, limits=limits, tolerance=1e-7)
+            boxed = replace(
+                problem,
+                low=low,
+                high=high,
+                limits=limits,
+                step=1e-3 * problem.scale,
+                tolerance=1e-8,
+            )
             found = Optimise(d, u[best]).run(ScenarioModel(boxed, self.surrogate, d))
             if found.values is not None:
                 real = [k for k in found.active if limits[k] is problem.limits[k]]

@@ -27,7 +27,7 @@ from selfopt.design.solve.surrogate import Surrogate
 from selfopt.design.study.scenarios import nominal_values, ranges
 from selfopt.design.study.schema import Study
 from selfopt.design.study.table_accuracy import check_table
-from selfopt.errors import BadInput
+from selfopt.errors import BadInput, SelfoptError
 from selfopt.models.probing import MOST_CALLS, Behaviour
 from selfopt.models.source import Model
 from selfopt.models.table.source import TableSource
@@ -38,6 +38,8 @@ Progress = Callable[[str, float, float], None]
 
 # A tighter search would only chase the rounding in a fit.
 _ON_SURROGATE = 1e-9
+# In units of the cost's noise: with less effect of the inputs, noise is why a study is refused.
+_CLEAR_EFFECT = 3.0
 _NOMINAL = "Finding the nominal optimum"
 
 
@@ -82,8 +84,16 @@ class Solver:
             raise
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object = None, error: object = None, *__: object) -> None:
         self._runner.close()
+        if isinstance(error, BadInput) and self.surrogate:
+            effect = self.surrogate.cost_effect(self.start, nominal_values(self.study))
+            if effect < _CLEAR_EFFECT * self.cost_noise:
+                raise SelfoptError(
+                    f"{self.study.path}: The model's noise hides the saving: {self.study.cost} "
+                    f"scatters by {self.cost_noise:.3g} from call to call, and moving the inputs "
+                    f"changes it by about {effect:.3g}. Tighten the model's tolerances.\n{error}"
+                ) from error
 
     @property
     def calls(self) -> int:
@@ -254,7 +264,7 @@ class Solver:
                 self.progress, done = report, done + len(x)
 
         self.surrogate, self.start = learn(
-            self.study, self.problem, call, spending.points, behaviour.noise
+            self.study, self.problem, call, spending.points, behaviour
         )
         self._stand_in = self.surrogate
         remedy = f" The figures are from a smooth surrogate through {self.surrogate.points} points."

@@ -146,6 +146,12 @@ class Surrogate:
             u[:, holders] += np.clip(0.6 * miss @ inverse.T, -most, most)
         return np.clip(u, self.problem.low, self.problem.high)
 
+    def cost_effect(self, u: Array, d: Array) -> float:
+        """How much the cost changes as each input moves across the cloud."""
+        moves = np.diag(self.cloud.radius)
+        inputs = np.clip([u, *(u + moves), *(u - moves)], self.problem.low, self.problem.high)
+        return float(np.ptp(self.predict(np.hstack([inputs, np.tile(d, (len(inputs), 1))]))[:, 0]))
+
     def fails_at(self, x: Array) -> np.ndarray:
         """One failure among successes is the simulator's bad luck; a cluster is the plant's."""
         if self._neighbours is None:
@@ -169,7 +175,7 @@ class Surrogate:
 class Correction:
     """The real outputs less the surrogate's in one scenario, from calls at the inputs `u`.
 
-    It is linear within the `arms` from `centre`, which mends the slopes that place the optimum.
+    It has a slope and a curvature along each of the `arms` from `centre`, which place the optimum.
     If the last call lies further out, a bump in that direction makes it exact there too.
     """
 
@@ -179,11 +185,16 @@ class Correction:
         distant = np.abs(z[-1]).max() > 1.5
         self._towards = z[-1] / (z[-1] @ z[-1]) if distant else np.zeros(len(arms))
         terms = self._terms(z)
-        self.determined = np.linalg.matrix_rank(terms, tol=1e-3) >= len(arms) + 1 + distant
-        self._coefficients = np.linalg.lstsq(terms, misses)[0]
+        count = len(arms)
+        self.determined = np.linalg.matrix_rank(terms[:, : count + 1], tol=1e-3) > count
+        # Where the calls do not show a curvature, the surrogate's stands.
+        doubt = np.diag([0.0] * (count + 1) + [0.05] * count + [1e-3])
+        wanted = np.vstack([misses, np.zeros((len(doubt), misses.shape[1]))])
+        self._coefficients = np.linalg.lstsq(np.vstack([terms, doubt]), wanted)[0]
 
     def _terms(self, z: Array) -> Array:
-        return np.column_stack([z, np.ones(len(z)), np.tanh(z @ self._towards) ** 2])
+        bump = np.minimum(np.maximum(z @ self._towards, 0.0), 2.0) ** 4
+        return np.column_stack([z, np.ones(len(z)), z**2, bump])
 
     def __call__(self, u: Array) -> Array:
         return np.asarray(

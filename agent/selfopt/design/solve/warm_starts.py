@@ -70,7 +70,7 @@ class WarmStarts:
                     (d[:, varied] - middle) / span, u, kernel=kernel, degree=degree, smoothing=1e-9
                 )
                 # An input that has always been on a limit stays exactly there.
-                return np.clip(fit((wave[:, varied] - middle) / span), *_reach(u))
+                return np.asarray(np.clip(fit((wave[:, varied] - middle) / span), *_reach(u)))
             except np.linalg.LinAlgError:
                 pass  # listed scenarios that do not span the disturbances
         return np.tile(self._nominal, (len(wave), 1))

@@ -10,11 +10,9 @@ from typing import NamedTuple, Protocol
 
 from selfopt.design.solve.problem import Problem, ScenarioModel, Solution, Task
 from selfopt.errors import BadInput, SelfoptError
-from selfopt.files.quantities import format_duration
-from selfopt.models.isolation import Meter, Reply, Worker
+from selfopt.models.isolation import CRASHED, Meter, Reply, Worker, hung
 from selfopt.models.source import Model, ModelSource
 
-_CRASHED = "the model ended the process that was running it"
 _SCHEDULER_TIMEOUT = 10  # seconds
 # Seconds. Workers take about two to start, so they pay only for a stage much longer than that.
 _WORTH_WORKERS = 5.0
@@ -170,9 +168,7 @@ class LocalWorkers:
         how = worker.close()
         batch, last = self._batches.pop(worker), worker.activity
         self._calls_of_ended += last.calls
-        reason = f"{_CRASHED} ({how})"
-        if limit:
-            reason = f"the model gave no answer in {format_duration(limit)} (see model_timeout)"
+        reason = hung(limit) if limit else f"{CRASHED} ({how})"
         if batch == []:
             raise BadInput(f"while it was being loaded, {reason}")
         if batch is None:
@@ -237,7 +233,7 @@ class DaskWorkers:
                 yield solved
             except distributed.KilledWorker:
                 if len(batch) == 1:
-                    yield [(batch[0].place, Solution("failed", _CRASHED))]
+                    yield [(batch[0].place, Solution("failed", CRASHED))]
                 for job in batch if len(batch) > 1 else ():
                     submit([job])
             except (distributed.CancelledError, OSError) as error:

@@ -32,7 +32,8 @@ class Trial(NamedTuple):
 
     def working(self, most: int) -> list[int]:
         """The first scenarios in which both work. Those of a Sobol sequence are well spread."""
-        return np.flatnonzero(np.isfinite(self.design.losses + self.today.losses))[:most].tolist()
+        both = np.isfinite(self.design.losses + self.today.losses)
+        return [k for k, works in enumerate(both) if works][:most]
 
     def again(self, model: Model, chosen: list[int]) -> tuple[Score, Score]:
         """The two scores on another model, against that model's own optima."""

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+from selfopt.design.study.fmu import with_fmu
 from selfopt.design.study.schema import Study
 from selfopt.files.schema import load_toml
 
 
 def load_study(path: str | Path, history: str | Path | None = None) -> Study:
-    """Read and check a study file, and the history that it names. The model is not run yet.
+    """Read and check a study file, and the history that it names.
 
     `history` is a record to take the scenarios from, in place of the study's own.
     """
@@ -17,7 +18,7 @@ def load_study(path: str | Path, history: str | Path | None = None) -> Study:
 def read_study(path: str | Path) -> Study:
     study = load_toml(Path(path), Study)
     study._path = Path(path)
-    return study
+    return with_fmu(study)
 
 
 def take_history(study: Study, history: str | Path | None) -> Study:

@@ -5,7 +5,8 @@ from selfopt.models.loading import open_source
 from selfopt.models.source import ModelSource, ModelSpec
 
 
-def model_source(study: Study) -> ModelSource:
+def model_source(study: Study, reference: str | None = None) -> ModelSource:
+    """`reference` names another model of the same variables, such as `tuning.dynamics`."""
     variables: dict[str, float | None] = dict.fromkeys(study.inputs)
     for name, entry in study.disturbances.items():
         listed = any(s.values.get(name, entry.nominal) != entry.nominal for s in study.scenarios)
@@ -20,5 +21,7 @@ def model_source(study: Study) -> ModelSource:
             outputs.append(name)
     folder, files = study.path.parent.resolve(), tuple(study.model_files)
     return open_source(
-        ModelSpec(study.model, folder, files, (*variables.items(),), (*outputs,), study.table)
+        ModelSpec(
+            reference or study.model, folder, files, (*variables.items(),), (*outputs,), study.table
+        )
     )

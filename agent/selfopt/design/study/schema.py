@@ -253,6 +253,15 @@ class Study(Section):
     _notes: tuple[str, ...] = PrivateAttr(default=())
     _operation: Operation | None = PrivateAttr(default=None)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _tune_on_the_fmu(cls, data: object) -> object:
+        if isinstance(data, dict) and str(data.get("model")).lower().endswith(".fmu"):
+            tuning = data.get("tuning")
+            if isinstance(tuning, dict) and tuning.keys() - {"ramp"} and "responses" not in tuning:
+                return data | {"tuning": {"dynamics": data["model"]} | tuning}
+        return data
+
     @model_validator(mode="after")
     def _add_prices(self) -> Self:
         tables = {
@@ -275,7 +284,7 @@ class Study(Section):
         known = [*self.disturbances, *self.quantities]
         _refuse_unknown("history.columns", list(self.history.columns), known)
         _refuse_unknown("history.tolerances", list(self.history.tolerances), known)
-        parts = [part.strip() for name in known for part in name.split("/")]
+        parts = [part.strip() for name in known for part in name.removeprefix("-").split("/")]
         _refuse_unknown("table.columns", list(self.table.columns), known + parts)
         return self
 
@@ -284,7 +293,7 @@ class Study(Section):
         inputs = list(self.inputs)
         if both := [name for name in inputs if name in self.disturbances]:
             raise ValueError(f"{both[0]!r} is both an input and a disturbance; rename one")
-        if self.cost in self.disturbances:
+        if self.cost.removeprefix("-") in self.disturbances:
             raise ValueError(f"cost: {self.cost!r} is a disturbance; name an output of the model")
         for name, constraint in self.constraints.items():
             if name in inputs:

@@ -6,8 +6,9 @@ import numpy as np
 
 from selfopt.core.kernel import Array
 from selfopt.design.solve.reference import Reference
+from selfopt.design.study.model import model_source
 from selfopt.errors import BadInput
-from selfopt.models.function import load_function
+from selfopt.models.loading import load_dynamics
 from selfopt.models.outputs import NoSteadyState, describe, read_outputs
 
 DEFAULT_SAMPLES = 200
@@ -35,7 +36,7 @@ class DynamicModel:
         self._reference, self.names, self._wrap = reference, names, wrap
         problem, settings = reference.problem, reference.study.tuning
         try:
-            self._dynamics = load_function(source, problem.source.spec.folder)
+            self._dynamics = load_dynamics(model_source(reference.study, source))
         except BadInput as error:
             raise reference.study.fault("tuning.dynamics", str(error)) from error
         self.period = settings.period or horizon / DEFAULT_SAMPLES
