@@ -212,3 +212,13 @@ tests:
       - expr: *firing
         eval_time: 74h
         exp_samples: [{labels: '{alertname="SelfoptRestless",unit="a"}', value: 1}]
+
+  - name: a constraint that cannot be met
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_constraint_unmet{unit="a",constraint="P2",side="max"}', values: 0 1x5}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 2m}
+      - expr: *firing
+        eval_time: 4m
+        exp_samples: [{labels: '{alertname="SelfoptConstraintUnmet",unit="a"}', value: 1}]

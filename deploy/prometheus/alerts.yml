@@ -211,6 +211,16 @@ groups:
             Compare the cycle's duration with its period. Look for a slow OPC UA server, a slow disk
             or a busy host, or lengthen cycle.period.
 
+      - alert: SelfoptConstraintUnmet
+        expr: selfopt_constraint_unmet == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }}: the {{ $labels.side }} of {{ $labels.constraint }} cannot be met"
+          action: >-
+            The agent's setpoints have gone as far as they may. Put a loop that is in local back in
+            remote, widen an operator's limit, or ease the load on the plant.
+
       - alert: SelfoptTrialOver
         expr: selfopt_trial_state{state="over"} == 1
         labels: {severity: info}

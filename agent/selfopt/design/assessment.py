@@ -226,7 +226,7 @@ def _warnings(solved: SolvedScenarios, today: Score, candidates: dict[str, Held]
     if others := in_other_regions(solved):
         warnings.append(
             f"{len(others)} of {len(solved.optima)} scenarios have other active constraints than "
-            f"the nominal optimum, and each such set needs a design of its own: {some(others)}."
+            f"the nominal optimum. A design follows those that are measured: {some(others)}."
         )
     warnings += left_out_warnings("Holding today's variables", solved, today)
     for name, held in candidates.items():

@@ -95,7 +95,7 @@ def keep_limits(
     causes += [f"{name} cannot be kept within its limit" for name, _ in unmet]
     moves = dict(zip(limits.inputs, targets.tolist(), strict=True))
     urgent = {}
-    if (now.goal or aim is None) and any(state.slack < 0 for state in states):
+    if (now.goal or aim is None or not now.acting) and any(state.slack < 0 for state in states):
         # A constraint that is passed is regained even while the agent holds.
         back = np.clip(room.u + limits.lead(room.u, g, was, room, now.elapsed), *edges)
         urgent = dict(zip(limits.inputs, back.tolist(), strict=True))
