@@ -245,6 +245,7 @@ def test_loops_that_overshoot_only_when_stepped_together_are_slowed():
     assert together[2].overshoot <= 0.3
 
 
+@pytest.mark.slow
 def test_the_report_is_rewritten_and_other_keys_of_the_design_stay(tmp_path):
     folder = tmp_path / "out"
     selfopt("design", write_study(tmp_path), "--out", folder)

@@ -195,4 +195,5 @@ def _why_never_steady(history: History, window: float, tolerances: dict[str, flo
     return (
         f"there is no period of {wanted} in which everything is steady and recorded: "
         f"{some(restless)}. Give a wider --tolerance NAME=SIZE or a shorter --window."
+        + ("" if history.storage else " If the record is compressed, give --interpolation.")
     )
