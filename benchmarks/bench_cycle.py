@@ -30,6 +30,7 @@ from asyncua import Client, Server, ua
 from asyncua.common.callback import CallbackType
 
 from benchmarks.measuring import verdict
+from selfopt.core.supervision import term_count
 from selfopt.host.setup import load_setup
 from selfopt.runtime.agent import Agent
 
@@ -95,12 +96,32 @@ def plant() -> Iterator[str]:
         process.join()
 
 
+def supervision(names: list[str]) -> dict[str, Any]:
+    """The size of Tennessee Eastman's: eight variables, and as many sensors as a design takes."""
+    variables = [*SETPOINTS, *(f"d{n}" for n in range(5))]
+
+    def known(variable: int, reach: float) -> dict[str, Any]:
+        fit = reach * np.eye(term_count(len(variables), 2))[1 + variable]
+        return {"low": -reach, "high": reach, "error": 0.1, "fit": fit.tolist()}
+
+    return {
+        "variables": variables,
+        "degree": 2,
+        "measurements": {name: known(3 + min(n, 3), 1.0) for n, name in enumerate(names[:60])},
+        "setpoints": {name: known(n, 9.0) for n, name in enumerate(SETPOINTS)},
+        "optimum": dict.fromkeys(SETPOINTS, (-9, 9)),
+        "restless_loss": 1.0,
+        "settling_seconds": 400,
+    }
+
+
 def write_agent_file(folder: Path, endpoint: str, tags: int, read: str = "poll") -> Path:
-    """Every measurement has a range and a place in H."""
+    """Every measurement has a range and a place in H, and the agent is supervised."""
     names, inputs = measurements(tags), len(SETPOINTS)
     H = np.eye(inputs, len(names)) + np.random.default_rng(0).normal(0, 0.01, (inputs, len(names)))
     design = {"format": 1, "inputs": SETPOINTS, "measurements": names, "H": H.tolist()}
     design |= {"setpoint": [0] * inputs, "kc": [0.2] * inputs, "ti_seconds": [20] * inputs}
+    design["supervision"] = supervision(names)
     (folder / f"{tags}.json").write_text(json.dumps(design))
     tables = [
         "format = 1",

@@ -45,7 +45,7 @@ def watch(last: Liveliness, y: Array, elapsed: float, was_frozen: Mask) -> Livel
     return Liveliness(
         y,
         np.where(moved, change, last.change),
-        np.where(moved, _TURNS_KEPT * last.turns + (1 - _TURNS_KEPT) * turned, last.turns),
-        np.where(moved, 0.0, np.where(size == 0, waited, last.still_for)),
-        np.where(moved & ~was_frozen, learnt, last.pause),
+        last.turns + (1 - _TURNS_KEPT) * (turned - moved * last.turns),
+        np.where(size == 0, waited, ~moved * last.still_for),
+        np.where(moved > was_frozen, learnt, last.pause),
     )

@@ -1,6 +1,7 @@
 """Judging what the law makes of the readings: its estimate of the optimum, and how c answers."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class Course(NamedTuple):
     cautious: bool = False
     # The region and fallback that c is of. Two never quite agree.
     combination: tuple[str, str] = ("", "")
-    c: Array | None = None  # filtered
+    c: Sequence[float] = ()  # filtered
     chases: tuple[Chase | None, ...] = ()
     probe: Probe | None = None
     # The input whose c did not answer, and the one whose c is beyond belief.
@@ -82,42 +83,41 @@ class Steering:
         low, high = np.array([known.optimum[name] for name in inputs]).T
         room = np.ptp([tag.limits for tag in self._tags], axis=1)
         margin = np.maximum(_WIDTHS * (high - low), room)
-        self._low, self._high = low - margin, high + margin
+        self._believable: list[list[float]] = np.array([low - margin, high + margin]).T.tolist()
         self._spans: list[float] = np.minimum(high - low, room).tolist()
 
     def update(self, course: Course, last: Outcome, time: float, elapsed: float) -> Course:
         proposal, inputs = last.proposal, self._inputs
         if any(name not in proposal.errors for name in inputs):
             return course.restarted()
-        c = np.array([proposal.errors[name] for name in inputs])
-        u = np.array([last.loops[name].setpoint for name in inputs], dtype=float)
-        z = u - c
-        believable = (z >= self._low) & (z <= self._high)
-        if not believable.all():
-            wild = inputs[believable.argmin()] if self._options.trust else ""
-            if wild or not np.isfinite(z).all():
-                return course.restarted()._replace(wild=wild)
-        if (
-            combination := (proposal.region, proposal.fallback)
-        ) != course.combination or course.wild:
-            course = course.restarted()._replace(combination=combination)
+        errors = [proposal.errors[name] for name in inputs]
+        u = [last.loops[name].setpoint or 0.0 for name in inputs]
+        z = [a - b for a, b in zip(u, errors, strict=True)]
+        for name, value, (low, high) in zip(inputs, z, self._believable, strict=True):
+            if not low <= value <= high and (self._options.trust or not math.isfinite(value)):
+                return course.restarted()._replace(wild=name if self._options.trust else "")
+        if (proposal.region, proposal.fallback) != course.combination or course.wild:
+            course = course.restarted()._replace(combination=(proposal.region, proposal.fallback))
         if not elapsed:
             return course
         if proposal.shift:
             course = self._shifted(course, np.array([proposal.shift.get(x, 0.0) for x in inputs]))
 
-        swings = course.swings.restarted()
         if self._options.caution and not last.led:
-            swings = caution.follow(course.swings, z, elapsed, self._times.loop, self._weights)
-        if course.c is not None:
-            c = course.c + caution.share(elapsed, self._times.answer / 8) * (c - course.c)
+            swings = caution.follow(
+                course.swings, np.array(z), elapsed, self._times.loop, self._weights
+            )
+        else:
+            swings = course.swings.restarted()
+        gain = caution.share(elapsed, self._times.answer / 8)
+        c = [a + gain * (b - a) for a, b in zip(course.c or errors, errors, strict=True)]
         cautious = swings.pace < (_CALM if course.cautious else _CAUTIOUS)
         course = course._replace(swings=swings, cautious=cautious, c=c)
         if not (self._options.trust and last.acting) or (last.led and not course.probe):
             return course._replace(chases=(), probe=None)
         if probe := course.probe:
             k = inputs.index(probe.name)
-            probe = response.advance(probe, time, float(u[k]), float(c[k]), self._times.answer)
+            probe = response.advance(probe, time, u[k], c[k], self._times.answer)
             unclear = course.unclear - {probe.name}
             match probe.stage:
                 case Stage.FAILED:
@@ -127,14 +127,14 @@ class Steering:
                 case Stage.UNCLEAR:
                     return course._replace(probe=None, unclear=unclear | {probe.name})
             return course._replace(probe=probe)
-        return self._chase(course, time, u.tolist(), c.tolist(), last.loops)
+        return self._chase(course, time, u, c, last.loops)
 
     def _shifted(self, course: Course, shift: Array) -> Course:
         """A new price moves the optimum, and c with it. That is neither a swing nor a fault."""
         by_input, probe = dict(zip(self._inputs, shift.tolist(), strict=True)), course.probe
         return course._replace(
             swings=course.swings.moved(-shift),
-            c=None if course.c is None else course.c + shift,
+            c=[c + by for c, by in zip(course.c, by_input.values(), strict=False)],
             chases=tuple(
                 since and since._replace(u=since.u - by)
                 for since, by in zip(course.chases, by_input.values(), strict=False)
@@ -154,15 +154,13 @@ class Steering:
                 chases.append(None)
                 continue
             since = response.chase(since, time, u[k], c[k], span)
-            limited, lasted = bool(at_limit(tag, loop)), time - since.time > self._times.answer
-            doubt = response.in_doubt(since, u[k], c[k], span, limited)
-            if name in course.unclear:
-                if response.is_small(c[k], span):
-                    course = course._replace(unclear=course.unclear - {name})
-                doubt |= limited and response.is_large(c[k], span)
-            if lasted and doubt:
-                return course._replace(
-                    chases=(), probe=response.begin(name, time, u[k], c[k], span)
-                )
+            if name in course.unclear and response.is_small(c[k], span):
+                course = course._replace(unclear=course.unclear - {name})
+            if time - since.time > self._times.answer:
+                limited = bool(at_limit(tag, loop))
+                again = name in course.unclear and limited and response.is_large(c[k], span)
+                if again or response.in_doubt(since, u[k], c[k], span, limited):
+                    probe = response.begin(name, time, u[k], c[k], span)
+                    return course._replace(chases=(), probe=probe)
             chases.append(since)
         return course._replace(chases=tuple(chases))
