@@ -13,7 +13,7 @@ from selfopt.design.study.schema import Study
 from selfopt.host.agent_file import AgentFile
 from selfopt.host.setup import load_setup
 from selfopt_sim.runfile import RunFile
-from tests.support.commands import ROOT
+from tests.support.commands import ROOT, selfopt_json
 from tests.support.manual import PAGES, Reader, fences
 
 
@@ -30,6 +30,7 @@ def the_active_agent_moved_the_split():
         moves = [row for row in csv.DictReader(file) if row["setpoint"] == "Split"]
     assert len(moves) > 20 and {move["result"] for move in moves} == {"good"}
     assert float(moves[-1]["value"]) < float(moves[0]["previous"]) - 0.004
+    assert selfopt_json("benefit", "trial.db")["verdict"] == "saving"
 
 
 def the_design_is_tuned_and_pays():
@@ -52,7 +53,7 @@ def the_design_is_tuned_and_pays():
     assert selfopt.simulate("run.toml").setpoints == pytest.approx(best["optimal_inputs"], abs=1)
 
 
-OUTCOMES = {"rehearsal": the_active_agent_moved_the_split, "design": the_design_is_tuned_and_pays}
+OUTCOMES = {"tutorial": the_active_agent_moved_the_split, "design": the_design_is_tuned_and_pays}
 QUICK_PAGES = {"commands", "monitoring", "plant-data", "subset-search", "tables"}
 
 
@@ -65,7 +66,7 @@ QUICK_PAGES = {"commands", "monitoring", "plant-data", "subset-search", "tables"
 def test_a_page_can_be_followed_in_an_empty_folder(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # One page goes from end to end through the installed commands, each in a new process.
-    with Reader(always_shell=page.stem == "rehearsal") as reader:
+    with Reader(always_shell=page.stem == "tutorial") as reader:
         reader.follow(page)
     if page.stem in OUTCOMES:
         OUTCOMES[page.stem]()

@@ -42,24 +42,27 @@ def write_map(
 def map_page(found: RegionMap) -> str:
     from selfopt.reports.page import render
 
-    shades = cycle(COLOURS)
-    colours = [_NO_OPTIMUM[r.name] if r.active is None else next(shades) for r in found.regions]
     return render(
         "regions.html",
         found=found,
         study=found.study,
-        colours=colours,
-        picture=_picture(found, colours),
+        colours=_colours(found),
+        picture=map_picture(found),
     )
 
 
-def _picture(found: RegionMap, colours: list[str]) -> str:
+def _colours(found: RegionMap) -> list[str]:
+    shades = cycle(COLOURS)
+    return [_NO_OPTIMUM[r.name] if r.active is None else next(shades) for r in found.regions]
+
+
+def map_picture(found: RegionMap) -> str:
     from matplotlib.colors import ListedColormap
     from matplotlib.ticker import StrMethodFormatter
 
     from selfopt.reports.page import chart, embed
 
-    x, y = found.values
+    (x, y), colours = found.values, _colours(found)
     with chart(height=6.0) as figure:
         plot = figure.add_subplot()
         plot.grid(False)
