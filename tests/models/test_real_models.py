@@ -15,7 +15,7 @@ from selfopt.errors import BadInput, SelfoptError
 from selfopt.models.probing import probe
 from tests.support.commands import selfopt, selfopt_json
 from tests.support.studies import line_with, make_study, write_study
-from tests.support.true_loss import flawed, true_losses, with_settings
+from tests.support.true_loss import COUNTING, flawed, true_losses, with_settings
 
 CONFIG, STUDIES = Path(__file__).parents[2] / "config", Path(__file__).parent / "studies"
 FEW = {"= 32": '= 8\nfallbacks = "none"'}
@@ -102,6 +102,13 @@ def test_confirming_finds_what_the_surrogate_has_missed(tmp_path):
     true = [(end.values[0] - d - 0.1 * np.sin(40 * d)) ** 2 for d, end in pairs]
     assert confirmed.loss == pytest.approx(np.mean(true[: confirmed.scenarios]), rel=0.25)
     assert confirmed.loss > 3 * confirmed.surrogate_loss and result.model_calls <= 80
+
+
+def test_crashes_do_not_break_the_budget(tmp_path):
+    model = line_with(before="log('calls'); d > 0.9 and os.abort()", top=COUNTING)
+    result = design(make_study(tmp_path, model, changes={"= 32": "= 8\nmax_model_calls = 70"}))
+    assert result.model_calls == len(lines(tmp_path / "calls")) <= 70
+    assert result.scored.perfect.mean < result.today.perfect.mean / 5
 
 
 def test_too_small_a_budget_is_refused_before_any_call(tmp_path):

@@ -15,6 +15,7 @@ from selfopt.core.kernel import Array
 # Noise variances, as shares of the kernel's. Below the least, rounding would roughen the fit.
 _NUGGETS = np.logspace(-11, 2, 40)
 _LOG_LENGTHS = (np.log(0.3), np.log(300.0))
+_LOG_NUGGET, _LOG_REMOTE = (np.log(1e-10), np.log(100.0)), (np.log(1e-7), np.log(100.0))
 
 
 class GaussianProcess:
@@ -22,7 +23,7 @@ class GaussianProcess:
 
     `z` is points × variables, and spans about ±1 where the fit matters. `remoteness` is 0 there,
     and grows outside: the likelihood decides how much less such points count. The lengths are
-    fitted to the last `most` points, starting from the `settings` of an earlier fit.
+    fitted to no more than `most` points, starting from the `settings` of an earlier fit.
     """
 
     def __init__(
@@ -38,14 +39,15 @@ class GaussianProcess:
         self.settings = usual if settings is None else settings
         self._weights = np.zeros_like(y)
         if curved.any():
-            data = (z[-most:], rest[-most:], remoteness[-most:])
+            some = np.random.default_rng(0).permutation(len(z))[:most]
+            data = (z[some], rest[some], remoteness[some])
             self.settings = minimize(
                 _unlikeliness,
                 min([usual, self.settings], key=lambda x: _unlikeliness(x, *data)[0]),
                 data,
                 jac=True,
                 method="L-BFGS-B",
-                bounds=[_LOG_LENGTHS] * z.shape[1] + [(np.log(1e-10), np.log(100.0))] * 2,
+                bounds=[_LOG_LENGTHS] * z.shape[1] + [_LOG_NUGGET, _LOG_REMOTE],
                 options={"maxfun": 40, "ftol": 1e-4},
             ).x
         self._lengths = np.exp(self.settings[:-2])

@@ -86,7 +86,8 @@ def probe(
         repeats += int((np.median(shares, axis=1) > _SETTLED).sum())
     if (errors[0] <= rounding).all():  # a solver that stays wherever its tolerance let it stop
         noise = np.maximum(noise, np.abs(back[-1] - first))
-    noise[noise <= rounding] = 0.0
+    # Along the line, memory alone leaves this much scatter.
+    noise[noise <= rounding + memory * along] = 0.0
     return Behaviour(float(np.median(times)), memory, repeats, len(times), back[-1], noise, change)
 
 

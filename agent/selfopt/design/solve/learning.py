@@ -205,7 +205,9 @@ class _Round:
                 / spread[limit.row]
             )
         best = int(np.lexsort([values[:, problem.cost_row], broken])[0])
-        if not broken[best]:
+        if self.cloud.sheet:  # most trials lie off it, where the fit could promise anything
+            best = 0
+        if self.cloud.sheet or not broken[best]:
             limits = tuple(
                 limit._replace(bound=edge, back_off=0.0)
                 if limit.row < len(centre)

@@ -19,6 +19,7 @@ from selfopt.design.solve.workers import (
     ThisProcess,
     Workers,
 )
+from selfopt.design.study.schema import Study
 
 # Without a time-out of the user's, a call has hung once it takes this long, this many times the
 # usual, and this many times the first call with the model's start.
@@ -40,9 +41,10 @@ class Resources:
 
 class Runner:
     def __init__(
-        self, problem: Problem, resources: Resources, timeout: float | None, warnings: list[str]
+        self, study: Study, problem: Problem, resources: Resources, warnings: list[str]
     ) -> None:
-        self.setting = Setting(problem, problem.source.fingerprint(), timeout)
+        timeout, sparing = study.model_timeout, study.design.max_model_calls is not None
+        self.setting = Setting(problem, problem.source.fingerprint(), timeout, sparing)
         self.reused = 0
         self.cache: Cache | None = None
         self._resources, self._timeout, self._warnings = resources, timeout, warnings
@@ -65,7 +67,7 @@ class Runner:
         self.be_patient(_TIMES_FIRST * (time.monotonic() - self._began) / _TIMES_USUAL)
         if folder := self._resources.cache:
             try:
-                problem, fingerprint, _ = self.setting
+                problem, fingerprint, *_ = self.setting
                 self.cache = Cache(Path(folder), problem, fingerprint, first_answer)
             except (OSError, sqlite3.Error) as error:
                 self._give_up_cache(error)

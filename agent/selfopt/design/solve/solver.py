@@ -72,9 +72,7 @@ class Solver:
             knowing.check_budget(study)
 
     def __enter__(self) -> Self:
-        self._runner = Runner(
-            self.problem, self._resources, self.study.model_timeout, self.warnings
-        )
+        self._runner = Runner(self.study, self.problem, self._resources, self.warnings)
         try:
             self._check()
             if not self._is_table:

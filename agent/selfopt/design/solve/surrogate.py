@@ -13,8 +13,9 @@ from selfopt.models.outputs import NoSteadyState
 
 # Calls further than this many radii from the cloud say nothing about it.
 _TOO_FAR = 6.0
-# How far the surrogate answers, in half-widths of the box round the cloud.
-_REACH = 3.0
+# How far the surrogate answers: in half-widths of the box round the cloud, and at least this share
+# of an input's scale.
+_REACH, _LEAST_REACH = 3.0, 0.15
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ class Surrogate:
         self.cloud, self.problem, count = cloud, problem, len(problem.inputs)
         self._middle, half = cloud.box(problem)
         self._varied, self._half = half > 0, np.where(half > 0, half, 1.0)
+        self._reach = _REACH * half
+        self._reach[:count] = np.maximum(self._reach[:count], _LEAST_REACH * problem.scale)
         self._names = (*problem.inputs, *problem.disturbances)
         z, failed = self._scaled(x), np.isnan(y[:, 0])
         self._failed, self._neighbours = failed, KDTree(z) if failed.any() else None
@@ -161,7 +164,7 @@ class Surrogate:
 
     def __call__(self, given: dict[str, float]) -> dict[str, float]:
         x = np.array([[given[name] for name in self._names]])
-        beyond = np.abs(x[0] - self._middle) - _REACH * self._half * self._varied
+        beyond = np.abs(x[0] - self._middle) - self._reach
         if beyond[index := int(beyond.argmax())] > 0:
             raise NoSteadyState(
                 f"{self._names[index]} = {x[0, index]:.6g} is far from every call that the "

@@ -34,6 +34,8 @@ class Setting(NamedTuple):
     problem: Problem
     fingerprint: str
     timeout: float | None  # for one call, in seconds
+    # With a budget, a lost worker must not cost calls that have to be made again.
+    sparing: bool = False
 
 
 Solved = list[tuple[int, Solution]]
@@ -69,13 +71,14 @@ def _same_model(source: ModelSource, fingerprint: str) -> Model:
 class _Batcher:
     """Sends slow solves singly, so that each is kept when it ends, and quick ones in batches."""
 
-    def __init__(self, waiting: deque[Job]) -> None:
+    def __init__(self, waiting: deque[Job], singly: bool) -> None:
+        self._singly = singly
         self.waiting, self.done, self._began = waiting, 0, time.perf_counter()
 
     def take(self, workers: int) -> list[Job]:
         per_second = self.done / workers / max(time.perf_counter() - self._began, 1e-3)
         share = len(self.waiting) // (4 * workers if workers > 1 else 1)
-        size = min(int(_BATCH_SECONDS * per_second), share)
+        size = 1 if self._singly else min(int(_BATCH_SECONDS * per_second), share)
         return [self.waiting.popleft() for _ in range(max(size, 1))]
 
     @property
@@ -121,7 +124,7 @@ class LocalWorkers:
         return self._calls_of_ended + sum(worker.activity.calls for worker in self._batches)
 
     def run(self, setting: Setting, waiting: deque[Job]) -> Iterator[Solved]:
-        batcher = _Batcher(waiting)
+        batcher = _Batcher(waiting, setting.sparing)
         self._keep_busy(setting, batcher)
         while waiting or any(self._batches.values()):
             solved = self._wait(setting, waiting)
@@ -149,7 +152,7 @@ class LocalWorkers:
         limit = setting.timeout
         for worker in self._batches:
             if limit and worker.seconds_in_call() > limit:
-                return self._lose(worker, waiting, limit)
+                return self._lose(worker, waiting, setting, limit)
         try:
             worker, solved, error, ended = self._replies.get(timeout=min((limit or 1) / 4, 0.25))
         except Empty:
@@ -157,13 +160,15 @@ class LocalWorkers:
         if worker not in self._batches:
             return []
         if ended:
-            return self._lose(worker, waiting)
+            return self._lose(worker, waiting, setting)
         self._batches[worker] = None
         if error:
             raise error
         return list(solved)
 
-    def _lose(self, worker: Worker, waiting: deque[Job], limit: float | None = None) -> Solved:
+    def _lose(
+        self, worker: Worker, waiting: deque[Job], setting: Setting, limit: float | None = None
+    ) -> Solved:
         """Its solves wait again. To the one at fault, that call is now a point that fails."""
         how = worker.close()
         batch, last = self._batches.pop(worker), worker.activity
@@ -177,7 +182,8 @@ class LocalWorkers:
         guilty = next((job for job in batch if called and job.place == last.job), batch[0])
         waiting.extendleft(job for job in reversed(batch) if job is not guilty)
         fatal = {**guilty.fatal, last.point: reason}
-        if not last.busy or len(fatal) >= (_MOST_HANGS if limit else _MOST_CRASHES):
+        most = 1 if setting.sparing else _MOST_HANGS if limit else _MOST_CRASHES
+        if not last.busy or len(fatal) >= most:
             return [(guilty.place, Solution("failed", reason))]
         waiting.appendleft(guilty._replace(fatal=fatal))
         return []
@@ -213,7 +219,7 @@ class DaskWorkers:
 
         running: dict[distributed.Future, list[Job]] = {}
         finished = distributed.as_completed(loop=self._client.loop)
-        batcher, count = _Batcher(waiting), max(len(self._client.nthreads()), 1)
+        batcher, count = _Batcher(waiting, setting.sparing), max(len(self._client.nthreads()), 1)
 
         def submit(batch: list[Job]) -> None:
             future = self._client.submit(_Parcel(setting, batch, self._isolated), pure=False)
