@@ -169,6 +169,16 @@ def test_a_reading_without_noise_or_with_coarse_steps_may_come_to_rest(quantum):
     assert not any(step.review.findings for step in plant.run(900)) and not plant.alarms
 
 
+def test_no_sensor_is_blamed_where_the_surrogate_was_never_fitted(monkeypatch):
+    monkeypatch.setitem(SUPERVISION, "reach", [[0, 2, 0, -2, 0]])  # |a − d1| up to 1
+    plant = Plant(control={"mode": "advisory"})
+    plant.tamper = lambda y: {"y2": y["y2"] + 2}
+    plant.put(a=1.5)
+    assert not plant.run(50)[-1].faults and not plant.alarms
+    plant.put(a=0.0)
+    assert set(plant.run(50)[-1].faults) == {"y2"}
+
+
 def test_a_frozen_guard_is_blind():
     plant = Plant(guards={"g": {"measurement": "s3", "above": 5, "decrease": ["a"]}})
     plant.run(50)

@@ -35,6 +35,9 @@ class Supervision(Section):
 
     variables: list[str] = Field(min_length=1, max_length=200)
     degree: Annotated[int, Field(strict=True, ge=1, le=4)]
+    # Takes [1, variables] to the setpoints' distance from those that were solved at such
+    # disturbances. Within 1 the surrogate is known to hold.
+    reach: list[list[Number]] = Field(default_factory=list)
     measurements: dict[str, Known]
     setpoints: dict[str, Known]
     # The range of the estimated optimum, u − c, of each input.
@@ -47,6 +50,8 @@ class Supervision(Section):
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:
         count = term_count(len(self.variables), self.degree)
+        if any(len(row) != 1 + len(self.variables) for row in self.reach):
+            raise ValueError(f"reach: each row needs {1 + len(self.variables)} numbers")
         known = [*self.measurements.items(), *self.setpoints.items()]
         for name, entry in known:
             if len(entry.fit) != count:

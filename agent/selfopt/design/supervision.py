@@ -76,6 +76,7 @@ def supervision_for(
     return Supervision(
         variables=moving,
         degree=degree,
+        reach=[list(map(_rounded, row)) for row in _reach(x, len(moving) - len(disturbances))],
         measurements=dict(zip(sensors, known, strict=False)),
         setpoints=dict(zip(inputs, known[len(sensors) :], strict=True)),
         optimum=optimum,
@@ -127,6 +128,18 @@ def _surrogate(x: Array, y: Array, fold: NDArray[np.intp]) -> tuple[int, Array, 
     # An SVD leaves each sign open, and the same study must give the same file.
     factors *= np.sign(factors[abs(factors).argmax(axis=0), range(kept)]) if kept else 1.0
     return degree, _fit(terms(x, degree), y), factors
+
+
+def _reach(x: Array, inputs: int) -> Array:
+    """Whitens what the disturbances leave unexplained of the first `inputs` variables."""
+    points = terms(x, 1)
+    causes = [0, *range(1 + inputs, points.shape[1])]
+    left = np.eye(points.shape[1])[1 : 1 + inputs]
+    left[:, causes] = -np.linalg.lstsq(points[:, causes], x[:, :inputs], rcond=None)[0].T
+    off = points @ left.T
+    spread = np.linalg.cholesky(off.T @ off / len(x) + _RIDGE * np.eye(inputs))
+    reach = np.linalg.solve(spread, left)
+    return np.asarray(reach / (np.linalg.norm(points @ reach.T, axis=1).max() or 1.0))
 
 
 def _fit(A: Array, y: Array) -> Array:

@@ -17,6 +17,7 @@ _GROWTH, _ANSWER, _STILL = 0.5, 0.25, 0.5
 # The first step alone clears the loop if its gain is in this range. Two gains that differ by more
 # than the second number are the work of a disturbance.
 _CLEAR, _SCATTER = (0.6, 1.6), 2.0
+_LAG = 0.1
 
 
 class Chase(NamedTuple):
@@ -38,8 +39,8 @@ def in_doubt(since: Chase, u: float, c: float, span: float, at_limit: bool) -> b
     travel = (since.u - u) * (1 if c > 0 else -1)
     grown = abs(c) - abs(since.c) > _GROWTH * travel
     far = _STEP if at_limit else _GROWN if grown else _FAR
-    # A small c that lasts is the usual lag behind a slow ramp.
-    lagging = is_small(c, span) and not at_limit
+    # A c that is small beside the travel is the usual lag behind a ramp.
+    lagging = abs(c) < _LAG * travel and not at_limit
     return travel > far * span and abs(c) > 0.9 * since.peak and not lagging
 
 

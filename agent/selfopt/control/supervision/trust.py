@@ -67,6 +67,10 @@ class Judged(NamedTuple):
     # The errors in the readings of c cost too much, with no one to blame.
     costly: float = 0.0
 
+    @property
+    def in_doubt(self) -> bool:
+        return (self.disagreement or 0.0) > DISAGREES
+
 
 class Belief(NamedTuple):
     seen: Seen
@@ -99,6 +103,7 @@ class Trust:
         self._low, self._high, self._jump = low - margin, high + margin, _JUMP * error
         self._usual = np.where(low > _ERRORS * error, low, -np.inf)
         self._floor = _FRACTION * self._usual
+        self._reach = np.array(design.reach).reshape(-1, 1 + len(design.variables))
         self._agreement, self._settling = Agreement(design, self._known), settling
 
     def start(self) -> Belief:
@@ -117,6 +122,9 @@ class Trust:
                 x, seen.filtered, present, frozenset(judged.blamed), strict=seen.wary > 0
             )
             x = verdict.x
+        if np.linalg.norm(self._reach @ np.append(1.0, x)) > 1 and not judged.in_doubt:
+            # The surrogate is a guess out here, so only a doubt from before may be followed up.
+            verdict = verdict._replace(size=0.0, suspects=_NONE, errors=0 * verdict.errors)
         judged = self._weigh(judged, verdict, seen.unjudged or 0.0, calm)
         wary = self._settling if seen.wary and judged.blamed else seen.wary
         return Belief(seen._replace(wary=wary, unjudged=0.0), judged)
