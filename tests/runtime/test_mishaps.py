@@ -60,6 +60,14 @@ async def test_a_stalled_agent_does_not_move_after_the_operator_disabled_it(dcs,
     assert "u" not in dcs.written_since()
 
 
+async def test_a_stalled_agent_does_not_move_on_a_sensor_that_has_failed_since(dcs, tmp_path):
+    async with running_agent(tmp_path, dcs.endpoint) as run:
+        await run.moves()
+        dcs.meanwhile = lambda tags: setattr(tags["y"], "status", "BadSensorFailure")
+        await run.reaches("holding")
+    assert "u" not in dcs.written_since()
+
+
 async def test_a_stall_in_which_nothing_changed_costs_no_move(dcs, tmp_path):
     async with running_agent(tmp_path, dcs.endpoint) as run:
         await run.moves()

@@ -129,6 +129,11 @@ class Cycle:
             for node in filter(None, nodes):
                 if usable(again[node]) != usable(sample.readings[node]):
                     return f"it was slow, and {node} changed meanwhile"
+            again = self._status.setup.controller.flags.apply(again)
+            for name, tag in file.measurements.items():
+                used = decision.moves and name in decision.values
+                if used and again[tag.node].fault not in ("", sample.readings[tag.node].fault):
+                    return f"it was slow, and {name} went bad meanwhile"
         if time.monotonic() - began > deadline:
             return (
                 f"it took over {format_duration(deadline)}. If this lasts, check the load on the "
