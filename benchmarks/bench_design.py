@@ -1,5 +1,6 @@
 """Design times on Tennessee Eastman, two cores against one, and growth with the scenarios."""
 
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -16,11 +17,11 @@ def time_designs():
     with tempfile.TemporaryDirectory() as folder:
         write_design(load_study(STUDIES / "study-paper.toml"), folder)  # compiles the kernels
         for name, target in (("study.toml", 0.04), ("study-no-analysers.toml", 1.1)):
-            began, processor = time.perf_counter(), time.process_time()
+            began, processor = time.perf_counter(), sum(os.times()[:4])
             result = write_design(load_study(STUDIES / name), folder)
             seconds, loss = time.perf_counter() - began, result.scored.biased.mean
             print(
-                f"{name}: {seconds:.1f} s, {time.process_time() - processor:.1f} s of processor "
+                f"{name}: {seconds:.1f} s, {sum(os.times()[:4]) - processor:.1f} s of processor "
                 f"(target under 60 s: {verdict(seconds < 60)}); mean loss {loss:.3f} $/h, "
                 f"{result.today.biased.mean / loss:.0f} times less than Ricker's setpoints "
                 f"(target at most {target} $/h: {verdict(loss <= target)})"

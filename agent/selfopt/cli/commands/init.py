@@ -11,7 +11,8 @@ def init(
     case: Annotated[
         str,
         typer.Option(
-            help="tep, starter (a model to edit), column, evaporator, recycle, hda, williams-otto."
+            help="tep, starter (a model to edit), column, evaporator, recycle, hda, neqsim, "
+            "williams-otto."
         ),
     ] = "tep",
     as_json: JsonFlag = False,

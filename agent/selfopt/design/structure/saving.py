@@ -181,7 +181,7 @@ def _best_fixed(
         return None
     policy = replace(present, setpoint=_best_setpoints(test, present, today))
     (score,) = test.score("Scoring the best fixed setpoints", [policy], draws)
-    if (Comparison.of(score, today).saving or 0.0) <= 0:
+    if (Comparison.of(score, today).saving or 0.0) <= 1e-3 * (today.mean or 0.0):
         policy, score = present, today
     setpoints = dict(zip(policy.names, policy.setpoint.tolist(), strict=True))
     return FixedSetpoints(setpoints, Comparison.of(score, today), _failed_share(test, score))
