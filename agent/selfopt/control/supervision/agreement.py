@@ -49,7 +49,13 @@ class Agreement:
         self.start = np.zeros(count)
 
     def judge(
-        self, x: Array, y: Array, present: Mask, distrusted: frozenset[int], strict: bool
+        self,
+        x: Array,
+        y: Array,
+        present: Mask,
+        distrusted: frozenset[int],
+        strict: bool,
+        blame: bool = True,
     ) -> Verdict:
         """One Gauss-Newton step from `x`, and the tests there. `y` counts where `present`."""
         values = terms(x + self._steps, self._degree) @ self._fit.T
@@ -67,7 +73,7 @@ class Agreement:
         K = _without(K, aside)
         t = _scores(K, e)
         size, suspects = float(np.abs(t).max()), frozenset[int]()
-        if size > DISAGREES and (ways := _explanations(K, e, t, y * present, seen)):
+        if blame and size > DISAGREES and (ways := _explanations(K, e, t, y * present, seen)):
             suspects = frozenset(k for way in ways for k in way)
             K = _without(K, ways[0])
         estimate = np.clip(prior * (J.T @ (K @ e)), -_FARTHEST, _FARTHEST)

@@ -117,6 +117,11 @@ class Trust:
         if seen.unjudged is not None and seen.unjudged < _EVERY * self._settling:
             return Belief(seen, judged)
         x, present = judged.x, ~np.isnan(seen.filtered)
+        if seen.unjudged is None:
+            # Far from the estimate, curvature passes for a fault. Without the reading that is
+            # blamed for it, the estimate can then settle on the wrong side of a maximum.
+            for _ in range(2):
+                x = self._agreement.judge(x, seen.filtered, present, _NONE, False, blame=False).x
         for _ in range(_FIRST_STEPS if seen.unjudged is None else 1):
             verdict = self._agreement.judge(
                 x, seen.filtered, present, frozenset(judged.blamed), strict=seen.wary > 0

@@ -22,6 +22,8 @@ from selfopt.design.tuning.simc import FirstOrder, fit_first_order
 _LEAD = 2.0
 # A loop is tuned for its largest gain in the scenarios over this; its margin covers the rest.
 _SPREAD = 1.25
+# The noise of c reaches the setpoints times kc, and uses up back-off. So kc is at most this there.
+_CALM_KC = 0.5
 _SLOWDOWNS = (1.0, 1.5, 2.0, 3.0, 5.0, 8.0)
 _MOST_SETS, _LONGEST_CHECK = 6, 3000
 
@@ -167,7 +169,7 @@ def beside_constraints(kc: Array, ti: Array, free: Mask, can_bind: list[Constrai
     Along a constraint the inputs move together, so they then share the slowest gains.
     """
     rate = min([*(row.kc / row.ti_seconds / _LEAD for row in can_bind), *kc / ti])
-    shared = np.minimum(rate * ti, kc).min()
+    shared = min(np.minimum(rate * ti, kc).min(), _CALM_KC if can_bind else np.inf)
     gains = Gains(np.full(len(free), shared), np.full(len(free), shared / rate))
     if not can_bind:
         gains.kc[free], gains.ti[free] = kc, ti
