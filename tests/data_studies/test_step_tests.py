@@ -172,6 +172,16 @@ def test_each_fallback_is_fitted_slowed_or_removed(tmp_path):
     assert (np.array(slowed.kc) < 0.65 * np.array(found.design.kc)).all()
 
 
+def test_a_c_whose_gain_varies_is_still_tuned_for_its_highest(tmp_path):
+    def varying(highest):
+        return DESIGN | {"predicted": {"terms": {"gains": [0.5, highest]}}}
+
+    plain = np.array(tuned(tmp_path, plant()).design.kc)
+    found = tuned(tmp_path, plant(), design=varying(2) | {"fallbacks": [varying(4), varying(0.9)]})
+    for own, divisor in zip([found.design, *found.design.fallbacks], (2, 4, 1), strict=True):
+        assert own.kc == pytest.approx(plain / divisor)
+
+
 def test_the_command_changes_only_the_gains_and_replaces_no_file(tmp_path):
     columns = plant(noise=0.02)
     columns["TI 1.PV"] = columns.pop("y1")

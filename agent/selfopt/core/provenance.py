@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pydantic
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, NonNegativeFloat, PositiveFloat
 from pydantic_core import PydanticUseDefault
 
 from selfopt.core.notices import Notice
@@ -69,6 +69,11 @@ class Losses(_Lenient):
     worst: float | None = None
 
 
+class Bends(_Lenient):
+    # The lowest and highest gain from the inputs to a c with terms, if it varies.
+    gains: tuple[float, FiniteFloat] | None = None
+
+
 class Predicted(_Lenient):
     """In the study's `cost_unit`, on unseen scenarios."""
 
@@ -76,6 +81,7 @@ class Predicted(_Lenient):
     perfect: Losses = Field(default_factory=Losses)
     biased: Losses = Field(default_factory=Losses)
     saving: float | None = None
+    terms: Bends = Field(default_factory=Bends)
 
 
 def warning_keys(warnings: Sequence[str]) -> dict[str, list[str]]:

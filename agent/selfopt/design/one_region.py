@@ -155,6 +155,8 @@ def design_at(
     fallbacks = list(
         map(ScoredFallback, spares, spares.values(), spare_tunings, biased[len(compared) :])
     )
+    if refined:
+        fallbacks = [replace(x, refined=own) for x, own in zip(fallbacks, refined[1:], strict=True)]
 
     warnings += [] if mixed else reference.step_warnings()
     warnings += _validation_warnings(test, saved, chosen.proven or mixed, ownership)

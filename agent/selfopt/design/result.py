@@ -63,6 +63,7 @@ class ScoredFallback:
     choice: Choice
     tuning: Tuning
     biased: Score
+    refined: Refined | None = None
 
 
 @dataclass(frozen=True)
@@ -176,7 +177,8 @@ class DesignResult:
             Fallback(
                 **self._combination(spare.choice.policy, spare.tuning),
                 without=spare.without,
-                predicted={"local_loss": spare.choice.loss, "biased": spare.biased.as_dict()},
+                predicted={"local_loss": spare.choice.loss, "biased": spare.biased.as_dict()}
+                | ({"terms": spare.refined.as_dict()} if spare.refined else {}),
                 provenance={"tuning": spare.tuning.as_dict()},
             )
             for spare in self.fallbacks

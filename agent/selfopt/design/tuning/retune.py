@@ -11,7 +11,7 @@ from selfopt.core.constraints import Constraint
 from selfopt.core.design import Combination, Design, Fallback
 from selfopt.core.kernel import Mask, free_projection
 from selfopt.core.notices import Notice, some
-from selfopt.core.provenance import Fit, warning_keys
+from selfopt.core.provenance import Fit, Predicted, warning_keys
 from selfopt.design.tuning.constraints import beside_constraints
 from selfopt.design.tuning.gains import (
     GAIN_RANGE,
@@ -154,6 +154,8 @@ def _without_resting(combination: Tuned, design: Design) -> Tuned:
 
 def _with_gains(combination: Tuned, tuning: Tuning, source: str, kept: list[Constraint]) -> Tuned:
     kc, ti = beside_constraints(tuning.kc, tuning.ti, _free(combination), kept)
+    if varying := Predicted.model_validate(combination.predicted).terms.gains:
+        kc = kc / max(varying[1], 1.0)  # the test saw one gain, and the PI must serve the highest
     provenance = combination.provenance | {"tuning": tuning.as_dict() | {"file": source}}
     gains = {"kc": kc.tolist(), "ti_seconds": ti.tolist()}
     return combination.model_copy(update=gains | {"provenance": provenance})
