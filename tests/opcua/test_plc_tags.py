@@ -100,13 +100,16 @@ async def test_19_limit_bits(dcs, tmp_path, status, keys, bad):
     assert [("measurements.y" in fault and "Limit" in fault) for fault in faults] == [True] * bad
 
 
-@pytest.mark.parametrize(("status", "backs_off"), [(HIGH, True), (LOW, False)])
+@pytest.mark.parametrize(
+    ("status", "scale", "backs_off"),
+    [(HIGH, 1, True), (LOW, 1, False), (HIGH, -1, False), (LOW, -1, True)],
+)
 async def test_19_a_guard_takes_a_sensor_pinned_on_its_side_as_past(
-    dcs, tmp_path, status, backs_off
+    dcs, tmp_path, status, scale, backs_off
 ):
     dcs.tags["y"].status = status
     guards = {"hot": {"measurement": "y", "above": 50, "decrease": ["u"]}}
-    async with running_agent(tmp_path, dcs.endpoint, guards=guards) as agent:
+    async with running_agent(tmp_path, dcs.endpoint, y={"scale": scale}, guards=guards) as agent:
         await agent.cycles(4)
     assert (dcs.tags["u"].value < 5.0, bool(dcs.written("u"))) == (backs_off, backs_off)
 

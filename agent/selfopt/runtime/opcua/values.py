@@ -36,7 +36,9 @@ def to_reading(
     """Without a `tag`, the node's whole value as it is."""
     code = result.StatusCode.value if result.StatusCode else 0
     value = result.Value.Value if result.Value else None
-    fault = _fault(code, accept_local_override, is_sensor) if code else ""
+    fault = ""
+    if code:
+        fault = _fault(code, accept_local_override, _limit(code, tag) if is_sensor else 0)
     if tag is not None:
         value = tag.number(tag.part_of(plain(value, layout)))
     if type(value) is not float:
@@ -48,8 +50,14 @@ def to_reading(
     return Reading(value, fault, stamp.timestamp() if stamp else None)
 
 
-def _fault(code: int, accept_local_override: bool, is_sensor: bool) -> str:
-    name, limit = status_name(code), code >> 8 & 3 if is_sensor else 0
+def _limit(code: int, tag: Tag | None) -> int:
+    """The limit bits: none, low, high or constant. A negative scale turns the raw range round."""
+    bits = code >> 8 & 3
+    return (0, 2, 1, 3)[bits] if tag and tag.scale < 0 else bits
+
+
+def _fault(code: int, accept_local_override: bool, limit: int) -> str:
+    name = status_name(code)
     if code & _BAD:
         return name
     if code & _UNCERTAIN:
