@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from selfopt.control.law import reading_for_limit
+from selfopt.control.law import Implausible, reading_for_limit
 from selfopt.control.settings import GuardSettings, StepSettings
 from selfopt.core.notices import Notice
 
@@ -19,7 +19,7 @@ def apply_guards(
     settings: StepSettings,
     acting: frozenset[str],
     values: Mapping[str, float],
-    implausible: Mapping[str, float],
+    implausible: Mapping[str, Implausible],
 ) -> tuple[frozenset[str], dict[str, Demand]]:
     """The guards whose thresholds are now passed, and the demand on each setpoint concerned."""
     now_acting: set[str] = set()

@@ -35,6 +35,14 @@ class Past(NamedTuple):
     solved: Mapping[str, Any] | None = None
 
 
+class Implausible(NamedTuple):
+    """A number that cannot be believed, and may still show that a limit is passed."""
+
+    value: float
+    # 1 if the true value may be any amount higher, −1 if lower, else 0.
+    pinned: int = 0
+
+
 @dataclass(frozen=True, slots=True)
 class Situation:
     """One cycle as a law sees it. Times are in seconds, plant time if the agent follows a clock."""
@@ -63,8 +71,7 @@ class Situation:
     # If not empty, the law leads the setpoints here instead of to the optimum, within its
     # constraints. It does so even while it holds for a measurement that only the economics need.
     goal: Mapping[str, float] = field(default_factory=dict)
-    # Readings that cannot be believed, and ±inf for those pinned at an end of their scale.
-    implausible: Mapping[str, float] = field(default_factory=dict)
+    implausible: Mapping[str, Implausible] = field(default_factory=dict)
 
     def for_limit(self, name: str, side: Literal["min", "max"], limit: float) -> float | None:
         return reading_for_limit(self.values, self.implausible, name, side, limit)
@@ -72,20 +79,24 @@ class Situation:
 
 def reading_for_limit(
     values: Mapping[str, float],
-    implausible: Mapping[str, float],
+    implausible: Mapping[str, Implausible],
     name: str,
     side: Literal["min", "max"],
     limit: float,
 ) -> float | None:
     """The value by which to judge a limit: a good one, or an implausible one that is past it.
 
-    A reading that is pinned at the end of its scale is infinite in `implausible`. How far it is
-    past the limit is unknown, so it counts as a twentieth of the limit's size.
+    A reading that is pinned on the dangerous side is past the limit by as much as it shows, and by
+    at least a twentieth of the limit's size.
     """
-    value, sign = implausible.get(name), 1.0 if side == "max" else -1.0
-    if value is None or sign * (value - limit) <= 0:
-        return values.get(name)
-    return limit + sign * (abs(limit) or 1.0) / 20 if math.isinf(value) else value
+    if name in implausible:
+        (value, pinned), sign = implausible[name], 1.0 if side == "max" else -1.0
+        if pinned == sign:
+            least = limit + sign * (abs(limit) or 1.0) / 20
+            return value if math.isfinite(value) and sign * (value - least) > 0 else least
+        if not pinned and sign * (value - limit) > 0:
+            return value
+    return values.get(name)
 
 
 class ConstraintState(NamedTuple):
@@ -131,6 +142,8 @@ class Proposal:
     job: Job | None = None
     # The part of each error's change since the last cycle that is due to prices. Usually empty.
     shift: Mapping[str, float] = field(default_factory=dict)
+    # It cannot see one of its constraints, so it would not lead the setpoints to a goal either.
+    blind: bool = False
 
 
 def no_value(names: Iterable[str]) -> Notice:

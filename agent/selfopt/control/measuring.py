@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from selfopt.control.guards import Demand, apply_guards
+from selfopt.control.law import Implausible
 from selfopt.control.reading import Reading
 from selfopt.control.sensors import Sensors, Track, usable
 from selfopt.control.settings import StepSettings
@@ -16,7 +17,7 @@ class Measured(NamedTuple):
     # What the law may use, what is wrong with each of the others, and the numbers in doubt.
     values: Mapping[str, float]
     faults: Mapping[str, str]
-    implausible: Mapping[str, float]
+    implausible: Mapping[str, Implausible]
     # What the guards may use, the guards that are past their thresholds, and what they ask for.
     guarded: Mapping[str, float]
     guards: frozenset[str]
@@ -46,7 +47,7 @@ class Instruments:
                 watch or supervisor.start(), time, elapsed, values, state.outcome, enabled
             )
         if distrusted := review.distrusted:
-            implausible = {name: values[name] for name in distrusted} | implausible
+            implausible = {name: Implausible(values[name]) for name in distrusted} | implausible
             faults = {**faults, **distrusted}
             values = {name: x for name, x in values.items() if name not in distrusted}
             # An upset takes a guard's reading away from the model, just when it is needed.

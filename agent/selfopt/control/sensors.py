@@ -4,6 +4,7 @@ import math
 from collections.abc import Container, Mapping
 from typing import NamedTuple
 
+from selfopt.control.law import Implausible
 from selfopt.control.reading import PINNED, Reading
 from selfopt.control.settings import MISSED_UPDATES, MeasurementSettings
 from selfopt.core.notices import Notice
@@ -90,20 +91,20 @@ class Sensors:
 
     def implausible(
         self, readings: Mapping[str, Reading], faults: Mapping[str, str]
-    ) -> dict[str, float]:
-        """The numbers that were refused, and ±inf for readings pinned at an end of their range."""
+    ) -> dict[str, Implausible]:
+        """The numbers that were refused, and the readings pinned at an end of their range."""
         found = {}
         for name, node, low, high in self._ranged:
             if name not in faults and not low < (value := readings[node].value) < high:
-                found[name] = math.inf if value >= high else -math.inf
+                found[name] = Implausible(value, 1 if value >= high else -1)
         for name, fault in faults.items():
             reading = readings[self._nodes[name]]
             refused = isinstance(fault, Notice) and fault.code == IMPLAUSIBLE
             if refused or (fault in _BEYOND_SCALE and math.isfinite(reading.value)):
-                found[name] = reading.value
+                found[name] = Implausible(reading.value)
         for name, node in self._limited:
             if side := readings[node].pinned:
-                found[name] = side * math.inf
+                found[name] = Implausible(readings[node].value, side)
         return found
 
 

@@ -101,7 +101,12 @@ class Setpoints:
         return False
 
     def move(
-        self, found: Found, targets: Mapping[str, float], types: Mapping[str, str], urgent: bool
+        self,
+        found: Found,
+        targets: Mapping[str, float],
+        goal: Mapping[str, float],
+        types: Mapping[str, str],
+        urgent: bool,
     ) -> dict[str, float]:
         """The writes that the limits allow. If `urgent`, only to `targets` and for the guards."""
         moves = {}
@@ -109,14 +114,19 @@ class Setpoints:
             if urgent and not (loop.back_off or name in targets):
                 continue
             tag, memory = self._tags[name], found.memories[name]
+            target, least_move = targets.get(name), None if urgent else tag.least_move
+            led = target is not None and name in goal
+            if led and abs(targets[name] - goal[name]) <= loops.tolerance(tag):
+                # Adding up what is left of the way would carry it past the goal, and back.
+                memory, least_move = memory._replace(remainder=0.0), None
             value, remainder = loops.move(
                 tag,
                 memory,
                 loop,
-                targets.get(name),
+                target,
                 found.max_move[name],
                 types.get(tag.node, "Double"),
-                None if urgent else tag.least_move,
+                least_move,
             )
             found.memories[name] = memory._replace(remainder=remainder)
             if value is not None:

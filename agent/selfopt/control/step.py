@@ -166,8 +166,10 @@ class Controller:
             proposal = replace(proposal, hold=review.hold)
         if proposal.hold and not conditions.trouble:
             trouble = _explain(proposal.hold, measured.faults)
+            # A retreat that cannot move would only put off the shed.
+            away = conditions.away and bool(mode.retreat or not proposal.blind)
             conditions = conditions._replace(
-                trouble=trouble, may_move=conditions.enabled is not None
+                trouble=trouble, may_move=conditions.enabled is not None, away=away
             )
             mode = modes.next_mode(state.modes, conditions, *self._patience)
         return Plan(mode, conditions, memory, proposal, ran, goal, block)
@@ -224,15 +226,16 @@ class Controller:
         mode, conditions, proposal, found = plan.mode, plan.conditions, plan.proposal, survey.found
         review, retreating = survey.measured.review, mode.reason.code == "retreat"
         advice: dict[str, float] = {}
+        goal, types = plan.goal, sample.data_types
         if mode.mode is Mode.ACTIVE or (conditions.advisory and not conditions.trouble):
-            advice = self._setpoints.move(found, proposal.targets, sample.data_types, urgent=False)
+            advice = self._setpoints.move(found, proposal.targets, goal, types, urgent=False)
         elif retreating or (mode.mode is Mode.HOLDING and conditions.may_move):
             # Only the law is in doubt, so guards and constraints act, and a retreat may be made.
             targets = proposal.urgent
-            if retreating and plan.goal is self._setpoints.retreat:
-                spare = {name: u for name, u in plan.goal.items() if name not in self.law.inputs}
+            if retreating and goal is self._setpoints.retreat:
+                spare = {name: u for name, u in goal.items() if name not in self.law.inputs}
                 targets = {**spare, **proposal.targets}
-            advice = self._setpoints.move(found, targets, sample.data_types, urgent=True)
+            advice = self._setpoints.move(found, targets, goal, types, urgent=True)
         elif not conditions.advisory:
             note_idle_guards(found)
         cause = "testing the response" if review.goal else proposal.cause

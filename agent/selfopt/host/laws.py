@@ -43,6 +43,12 @@ class LawSettings(StepSettings):
                 raise ValueError(f'{table}: has no effect unless control.method is "{table}"')
         if design is not None and not LAWS[method].needs_design:
             raise ValueError(f'control.design: has no effect with method "{method}"; remove it')
+        for name, tag in self.setpoints.items():
+            if tag.least_move and method == "isope":
+                raise ValueError(
+                    f"setpoints.{name}.least_move: ISOPE moves to planned values, and would swing "
+                    "about one that it may not reach; remove it"
+                )
         return self
 
 

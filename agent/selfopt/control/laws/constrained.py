@@ -45,7 +45,9 @@ def keep_limits(
         if (value := now.for_limit(row.name, row.side, row.value)) is not None
     }
     if unseen := [row.name for row in limits.constraints if row.name not in readings]:
-        return Kept(unmet=memory.unmet), replace(own, targets={}, hold=no_value(unseen))
+        # c alone points past the constraints, so it is no estimate of the optimum.
+        blind = replace(own, targets={}, errors={}, shift={}, hold=no_value(unseen), blind=True)
+        return Kept(unmet=memory.unmet), blind
     before = memory.readings if now.continuous and memory.readings else readings
     g, was = (limits.excess(np.array([x[r.name] for r in limits.rows])) for x in (readings, before))
     table = [(now.setpoints[n], *now.room[n], now.max_move[n]) for n in limits.inputs]
