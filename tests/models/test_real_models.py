@@ -45,11 +45,16 @@ def test_a_probe_finds_noise_and_memory_in_a_few_calls(noise, memory):
 
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("study-bisection", "1e-6"), ("study", "1e-6"), ("study-steps", "1e-6"), ("study", "1e-4")],
+    [
+        ("study-bisection", "1e-6"),
+        ("study-noise", "1e-6"),
+        ("study-steps", "1e-6"),
+        ("study-noise", "1e-4"),
+    ],
 )
 @pytest.mark.slow
 def test_a_noisy_evaporator_has_the_clean_one_s_optimum(tmp_path, name, tolerance):
-    shutil.copytree(STUDIES / "noisy", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(STUDIES / "evaporator", tmp_path, dirs_exist_ok=True)
     path = tmp_path / f"{name}.toml"
     path.write_text(path.read_text().replace("1e-6", tolerance))
     found = assess(load_study(path)).as_dict()

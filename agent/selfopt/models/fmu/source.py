@@ -75,7 +75,7 @@ class _Plant:
 
     def _run(self, given: Values, step: float) -> Array:
         self._fmu.begin(given)
-        return self._settle(step, self._shortest)[1][-1]
+        return np.asarray(self._settle(step, self._shortest)[1][-1])
 
     def _settle(self, step: float, shortest: float, growth: float = 0.5) -> tuple[Array, Array]:
         """The times of some readings, and the readings, of which the last is steady."""
