@@ -81,9 +81,10 @@ def run_the_plants(folder, seeds):
 def report_quiet(what, path, seeds, bias):
     runs = [play(path, 100, seed, bias=bias).setpoints["F200"] for seed in seeds]
     off = np.abs(np.array(runs) / OPTIMAL_F200 - 1).max(axis=1)
+    wander = max(np.abs(run[len(run) // 10 :] / run.mean() - 1).max() for run in runs)
     print(
         f"  100 quiet hours, {what}: F200 is off by {off.min():.1%} to {off.max():.1%} at most "
-        f"(5 %: {verdict(off.max() < 0.05)})"
+        f"(5 %: {verdict(off.max() < 0.05)}), and within {wander:.1%} of its own mean"
     )
 
 

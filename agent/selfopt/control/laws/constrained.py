@@ -16,6 +16,8 @@ from selfopt.core.notices import Notice
 
 # An alarm for a constraint that cannot be met ends after so many of its integral times without.
 _CALM_TIS = 2.0
+# So many cycles at the rate limit may be made up later.
+_OWED_MOVES = 3.0
 
 
 class Aim(NamedTuple):
@@ -33,6 +35,8 @@ class Kept(NamedTuple):
     readings: Mapping[str, float] = MappingProxyType({})
     # When each constraint that is under alarm was last out of reach.
     unmet: Mapping[tuple[str, str], float] = MappingProxyType({})
+    # Of the last move, what the rate limits cut off.
+    owed: Array | float = 0.0
 
 
 def keep_limits(
@@ -61,8 +65,13 @@ def keep_limits(
         else:
             c, change = now.pace * aim.c, now.pace * aim.change
             move = limits.move(aim.gains, c, change, g, was, room, now.elapsed)
+            move = move + (memory.owed if now.continuous and now.acting else 0.0)
     edges = limits.narrowed(room.low, room.high)
     targets = np.clip(room.u + move, *edges)
+    # If the rate limits simply cut noisy moves short, what is lost would add up to a random walk.
+    cut = targets - room.u - np.clip(targets - room.u, -room.max_move, room.max_move)
+    most = _OWED_MOVES * room.max_move * bool(aim and not now.goal)
+    owed = np.clip(np.nan_to_num(cut), -most, most)
 
     shift = {}
     if aim and aim.shift is not None:
@@ -101,7 +110,7 @@ def keep_limits(
         # A constraint that is passed is regained even while the agent holds.
         back = np.clip(room.u + limits.lead(room.u, g, was, room, now.elapsed), *edges)
         urgent = dict(zip(limits.inputs, back.tolist(), strict=True))
-    return Kept(readings, unmet), replace(
+    return Kept(readings, unmet, owed), replace(
         own,
         targets=moves,
         urgent=urgent,

@@ -108,7 +108,7 @@ class SelfOptimizing:
         if switched:
             text = f"using the fallback {law.name}" if choice else "back on the main design"
             events = (Event("fallback", text, alarm=bool(choice)),)
-        change = None if previous is None else (paced - previous) / now.pace
+        change = None if previous is None else (paced - previous) / (now.pace or 1.0)
         kept = None if now.goal else paced
         return SocMemory(choice, kept, healthy_since, change, prices, shift), Proposal(
             targets=now.goal or law.targets(paced, previous, now),
