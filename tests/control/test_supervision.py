@@ -203,3 +203,15 @@ def test_any_number_is_survived(wild):
         plant.run(3)
         plant.tamper = lambda y: {}
         assert 0.05 <= plant.run(300)[-1].review.pace <= 1
+
+
+@pytest.mark.parametrize("trust", [True, False])
+@pytest.mark.parametrize("wild", [3e38, -1e308])
+def test_one_wild_reading_of_a_setpoint_leaves_no_trace(wild, trust):
+    plant = Plant(supervision={"trust": trust})
+    plant.run(50)
+    plant.tamper = lambda y: {"a.working": wild}
+    plant.cycle()
+    plant.tamper = lambda y: {}
+    steps = plant.run(40)[3:]
+    assert all(step.mode == "active" and step.review.pace > 0.9 for step in steps)

@@ -1,6 +1,5 @@
 """Judging what the law makes of the readings: its estimate of the optimum, and how c answers."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -94,7 +93,7 @@ class Steering:
         u = [last.loops[name].setpoint or 0.0 for name in inputs]
         z = [a - b for a, b in zip(u, errors, strict=True)]
         for name, value, (low, high) in zip(inputs, z, self._believable, strict=True):
-            if not low <= value <= high and (self._options.trust or not math.isfinite(value)):
+            if not low <= value <= high:
                 return course.restarted()._replace(wild=name if self._options.trust else "")
         if (proposal.region, proposal.fallback) != course.combination or course.wild:
             course = course.restarted()._replace(combination=(proposal.region, proposal.fallback))

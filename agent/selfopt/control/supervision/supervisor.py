@@ -15,6 +15,8 @@ from selfopt.core.design import Design
 from selfopt.core.kernel import Mask
 from selfopt.core.notices import Notice
 
+# A setpoint's reading is wild this many widths of its limits beyond them.
+_WIDTHS = 10.0
 _FROZEN = Notice("frozen", "frozen: it was noisy, and has stopped changing")
 _UNSUPERVISED = Notice(
     "unsupervised",
@@ -76,6 +78,7 @@ class Supervisor:
         trusting = options.trust and (known or settings.supervision)
         self._sensors = list(dict.fromkeys([*modelled, *needs])) if trusting else []
         self._modelled = len(modelled)
+        self._limits = [settings.setpoints[name].limits for name in self._inputs]
         pauses = [settings.measurements[name].updates_every or 0.0 for name in self._sensors]
         self._least_frozen = np.maximum(MISSED_UPDATES * np.array(pauses), least_frozen)
         self._basis = (self._sensors, self._inputs, known, options)
@@ -106,9 +109,8 @@ class Supervisor:
             liveliness = frozen.watch(liveliness, y, elapsed, stuck)
             stuck = liveliness.frozen(self._least_frozen)
             if self._trust and belief:
-                u = [last.loops[x].setpoint if last.loops else None for x in self._inputs]
                 y = np.where(stuck, np.nan, y)
-                y = np.concatenate([y[: self._modelled], np.array(u, dtype=float)])
+                y = np.concatenate([y[: self._modelled], self._setpoints(last)])
                 belief = self._trust.update(belief, y, elapsed, not course.cautious)
                 doubts, findings = self._trust.conclusions(belief)
             if self._steering:
@@ -126,6 +128,14 @@ class Supervisor:
             goal={course.probe.name: course.probe.goal} if course.probe else {},
             disagreement=belief.judged.disagreement if belief else None,
         )
+
+    def _setpoints(self, last: Outcome) -> list[float]:
+        """NaN for one that is unread, or so wild that the filters would take days to forget it."""
+        found = []
+        for name, (low, high) in zip(self._inputs, self._limits, strict=True):
+            u, margin = last.loops[name].setpoint if last.loops else None, _WIDTHS * (high - low)
+            found.append(u if u is not None and low - margin <= u <= high + margin else np.nan)
+        return found
 
     def _in_use(
         self, doubts: Mapping[str, Notice], values: Mapping[str, float], findings: list[Notice]
