@@ -215,3 +215,16 @@ def test_one_wild_reading_of_a_setpoint_leaves_no_trace(wild, trust):
     plant.tamper = lambda y: {}
     steps = plant.run(40)[3:]
     assert all(step.mode == "active" and step.review.pace > 0.9 for step in steps)
+
+
+def test_a_fallback_that_is_still_in_use_is_supervised_when_the_main_sensor_returns():
+    plant = Plant()
+    plant.run(50)
+    plant.faults["y1"] = "Bad"
+    plant.run(5)
+    plant.tamper = lambda y: {"y3": y["y3"] + 273}
+    assert plant.run(2)[-1].mode == "holding"
+    del plant.faults["y1"]
+    steps = plant.run(4)
+    assert all(step.mode == "active" and not step.proposal.fallback for step in steps)
+    assert plant.tags["a"] == pytest.approx(0, abs=0.05)

@@ -118,7 +118,7 @@ class Supervisor:
                 course = self._steering.update(course, last, time, elapsed)
         if stuck.any():
             doubts |= {self._sensors[k]: _FROZEN for k in np.flatnonzero(stuck)}
-        distrusted = self._in_use(doubts, values, findings) if doubts else {}
+        distrusted = self._in_use(doubts, values, last, findings) if doubts else {}
         findings = [*self._standing, *findings, *course.findings()]
         return Watch(basis, liveliness, stuck, belief, course), Review(
             distrusted=distrusted,
@@ -138,11 +138,16 @@ class Supervisor:
         return found
 
     def _in_use(
-        self, doubts: Mapping[str, Notice], values: Mapping[str, float], findings: list[Notice]
+        self,
+        doubts: Mapping[str, Notice],
+        values: Mapping[str, float],
+        last: Outcome,
+        findings: list[Notice],
     ) -> dict[str, Notice]:
         """The doubts that the law must heed. What the others mean is added to `findings`."""
         falling_back = any(name in doubts or name not in values for name in self._needs)
-        in_use = self._with_spares if falling_back else self._needs
+        # A law stays on its fallback for a while after the main sensors have come back.
+        in_use = self._with_spares if falling_back or last.proposal.fallback else self._needs
         distrusted = {
             name: why for name, why in doubts.items() if name in in_use and name in values
         }
