@@ -7,6 +7,7 @@ from selfopt.control.step import Controller
 from selfopt.control.trial import Trial, TrialSettings
 from selfopt.core.design import Design
 from selfopt.host.laws import LawSettings
+from tests.support.regions import RegionRig, best
 from tests.support.rig import DESIGN, Rig
 
 # p is a's own value, so the limit keeps a from its optimum at 2.
@@ -80,3 +81,20 @@ def test_no_retreat_is_begun_against_a_blind_constraint(bad, retreats):
     rig.run(20)
     rig.faults[bad] = "Bad"
     assert rig.run(12)[-1].reason.code == ("retreat" if retreats else "shed")
+
+
+def test_a_retreat_leaves_the_limit_that_a_region_holds():
+    rig = RegionRig(setpoints={"a": {"retreat": 0.5}, "b": {"retreat": 0.5}})
+    assert rig.settle_at(3.0).proposal.region == "high"
+    rig.faults["y2"] = "Bad"
+    assert rig.run(25)[-1].mode == "shed" and rig.u == pytest.approx((0.5, 0.5))
+
+
+def test_a_trial_goes_between_its_baseline_and_the_limit_that_a_region_holds():
+    rig = RegionRig()
+    rig.settle_at(3.0)
+    settings = rig.controller.settings
+    rig.controller.trial = Trial(settings, TrialSettings(), {"a": 0.5, "b": 0.5}, 50.0, 100.0)
+    for _ in range(4):
+        on = rig.run(100)[-1].trial.on
+        assert rig.u == pytest.approx(best(3.0) if on else (0.5, 0.5), abs=0.01)

@@ -12,7 +12,7 @@ With no constraint near, it is exactly the plain PI on c.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Literal, NamedTuple
 
@@ -109,6 +109,10 @@ class Limits:
     def _bounds(self) -> Array:
         return np.array([self.bounds.get(name, (-np.inf, np.inf)) for name in self.inputs]).T
 
+    @cached_property
+    def _without_holds(self) -> "Limits":
+        return replace(self, holds=())
+
     def excess(self, readings: Array) -> Array:
         """g, from each row's variable."""
         sign, value, *_ = self._columns
@@ -152,6 +156,9 @@ class Limits:
 
     def lead(self, goal: Array, g: Array, was: Array, room: Room, elapsed: float) -> Array:
         """One cycle's move to `goal`, as fast as the rate limits and the constraints allow."""
+        if self.holds:  # staying on a limit serves the optimum alone
+            count = len(self.constraints)
+            return self._without_holds.lead(goal, g[:count], was[:count], room, elapsed)
         wanted = np.clip(goal - room.u, -room.max_move, room.max_move)
         ahead = -wanted * max(self._columns[3].max(initial=0.0) / elapsed, 1.0)
         integral = self._integral(wanted, g, room, elapsed)
