@@ -70,7 +70,7 @@ def region_limits(design: Design, index: int) -> RegionLimits:
         rows[x].model_copy(update={"side": "max" if x.sign > 0 else "min"}) for x in held if x.loop
     ]
     limits = Limits(inputs, T.T @ weights @ T, kept, holds, bounds)
-    return RegionLimits(limits, free, np.linalg.inv(T)[:, : len(free)])
+    return RegionLimits(limits, free, np.asarray(np.linalg.inv(T)[:, : len(free)], float))
 
 
 def _row(design: Design, switching: Switching, here: Region, limit: SwitchedLimit) -> Constraint:

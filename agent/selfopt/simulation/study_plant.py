@@ -223,8 +223,7 @@ def create(
     try:
         study = read_study(path)
         with redirect_stdout(sys.stderr):
-            return StudyPlant(
-                study, *_start(study, start != "base"), seed, **{**OPTIONS, **options}
-            )
+            values, own = _start(study, start != "base")
+            return StudyPlant(study, values, own, seed, **{**OPTIONS, **options})
     except BadInput as error:
         raise errors.BadInput(str(error)) from error

@@ -185,15 +185,16 @@ def _positive(hessians: Array, always: Array, scale: Array, slope: float) -> Arr
     lengths = np.linalg.norm(always * scale, axis=1, keepdims=True)
     along = null_space(np.vstack([always * scale / np.maximum(lengths, 1e-300), 0 * scale]))
     across = null_space(np.vstack([along.T, 0 * scale]))
-    largest = max(np.linalg.norm(along.T @ mean @ along), slope) or 1.0
+    largest = max(float(np.linalg.norm(along.T @ mean @ along)), slope) or 1.0
 
     def mended(matrix: Array) -> Array:
         eigenvalues, vectors = np.linalg.eigh(matrix)
-        return vectors * np.maximum(np.abs(eigenvalues), _FLATTEST * largest) @ vectors.T
+        raised = np.maximum(np.abs(eigenvalues), _FLATTEST * largest)
+        return np.asarray(vectors * raised @ vectors.T)
 
     own, cross = mended(along.T @ mean @ along), along.T @ mean @ across
     explained = cross.T @ np.linalg.solve(own, cross)
     rest = explained + mended(across.T @ mean @ across - explained)
     basis = np.hstack([along, across]) / scale[:, None]
     B = basis @ np.block([[own, cross], [cross.T, rest]]) @ basis.T
-    return np.asarray(B + B.T) / 2
+    return np.asarray((B + B.T) / 2)

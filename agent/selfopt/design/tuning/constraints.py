@@ -157,7 +157,7 @@ def _tuned(
 def _over_all_inputs(
     data: Linearised, tuning: Tuning, free: Mask, constraints: list[Constraint]
 ) -> Tuning:
-    binds = data.active.any(axis=0)
+    binds = np.asarray(data.active.any(axis=0))
     can_bind = [row for index, row in enumerate(constraints) if binds[index]]
     kc, ti = beside_constraints(tuning.kc, tuning.ti, free, can_bind)
     return replace(tuning, kc=kc, ti=ti)

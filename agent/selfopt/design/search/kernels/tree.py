@@ -173,7 +173,7 @@ def _look_ahead(
     scratch: Scratch,
 ) -> int:
     """The screen, for a node with one or two places to spare. Returns the effort spent."""
-    c = node["count"]
+    c: int = node["count"]
     record = records[c, m, SCREEN]
     if c > MAX_SCREENED or record["wins"] + 3 < SCREEN_YIELD * record["tries"]:
         return 0
