@@ -200,8 +200,12 @@ class Campaign:
 
     async def restart(self, meanwhile=lambda: None):
         await self.strike(lambda _: [side.relay.cut() for side in self.sides])
-        for side in self.sides:
-            await side.dcs.go_down()
+        stopping = asyncio.gather(*(side.dcs.go_down() for side in self.sides))
+        # A server waits for its clients, and an agent may have come back since the cut.
+        while not (await asyncio.wait([stopping], timeout=0.05))[0]:
+            for side in self.sides:
+                side.relay.cut()
+        await stopping
         await asyncio.sleep(self.random.uniform(0.02, 0.15))
         self.tags["u"].value = as_float(self.random.uniform(*LIMITS))
         meanwhile()
