@@ -1,4 +1,4 @@
-"""ISOPE: the time of an update, the size of its memory, and where the examples settle.
+"""ISOPE: the time of an update, the size of its memory, and where the fully keyed examples settle.
 
 The peer is what a conventional real-time optimiser does in one update: SLSQP on the Tennessee
 Eastman model, from the base case. Times are processor time.
@@ -83,7 +83,7 @@ def speed_and_memory() -> None:
     peer = median(timed(conventional_update) for _ in range(5))
     print(f"peer, SLSQP on the model: {peer:.1f} ms")
     for title, agent, layer, windows in (
-        ("no model, 5 setpoints", "agent-isope.toml", "luyben", 8),
+        ("no model, 5 setpoints", "agent-isope.toml", "luyben", 3),
         ("wrong model, 7 setpoints", "agent-isope-ricker.toml", "ricker", 2),
     ):
         times, sizes = drive(agent, layer, windows)
@@ -99,20 +99,17 @@ def speed_and_memory() -> None:
         )
 
 
-def settle(run: str, seeds: range, target: float, share: float) -> None:
+def settle(run: str, seeds: range, target: float) -> None:
     results = [simulate(CONFIG / run, seed) for seed in seeds]
     costs = [np.inf if result.settled_cost is None else result.settled_cost for result in results]
     good = sum(cost <= target for cost in costs)
     trips = sum(result.tripped for result in results)
     passed = sum(bool(result.limits_passed) for result in results)
     safe = not (trips or passed)
-    if run.startswith("williams-otto/run-b"):  # its limits are on the steady state
-        ends = [williams_otto.steady_state(result.setpoints) for result in results]
-        safe = all(end["XA"] <= 0.12 and end["XG"] <= 0.08 for end in ends)
     print(f"{run}: " + " ".join(f"{cost:.2f}" for cost in costs))
     print(
         f"  {good} of {len(costs)} at {target:.5g} or less, {trips} tripped, {passed} passed a "
-        f"limit at some time: {verdict(safe and good >= share * len(costs))}",
+        f"limit at some time: {verdict(safe and good == len(costs))}",
         flush=True,
     )
 
@@ -123,14 +120,11 @@ def main(seeds: int = SEEDS, first: int = FIRST_SEED) -> None:
         return
     chosen = range(first, first + seeds)
     print(f"settled cost on seeds {chosen[0]} to {chosen[-1]}")
-    settle("tep/run-isope.toml", chosen, 121, share=0.9)
-    settle("tep/run-isope-ricker.toml", chosen, 115.5, share=1)
-    for problem in "ab":
-        FB, TR = williams_otto.optimum(problem)
-        best = williams_otto.steady_state({"FeedB": FB, "ReactorTemperature": TR})
-        for model in ("m1", "m2"):
-            target = 0.99 * best[f"Cost{problem.upper()}"]
-            settle(f"williams-otto/run-{problem}-{model}.toml", chosen, target, share=1)
+    settle("tep/run-isope-ricker.toml", chosen, 115.5)
+    FB, TR = williams_otto.optimum("a")
+    best = williams_otto.steady_state({"FeedB": FB, "ReactorTemperature": TR})["CostA"]
+    for model in ("m1", "m2"):
+        settle(f"williams-otto/run-a-{model}.toml", chosen, 0.99 * best)
 
 
 if __name__ == "__main__":

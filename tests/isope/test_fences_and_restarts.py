@@ -53,7 +53,7 @@ def test_the_margin_grows_with_the_swings_and_shrinks_when_they_stop():
         loop.cycle()
     assert heat(loop, 100).max() < 7 and loop.setpoints["u"] < 6
     loop.plant.extra = 0.0
-    assert loop.run(50).converge(8 * 120).resting["u"] > 6.6
+    assert loop.run(400).converge(8 * 60).resting["u"] > 6.6
 
 
 def test_it_keeps_clear_even_while_it_holds_for_the_cost():

@@ -88,6 +88,8 @@ def _estimator(objective: Objective, keys: Collection[str]) -> str:
     ):
         if any(key in keys for key in own):
             return estimator
+    if objective.settings.modifier == "none":  # the two-step method goes from one rest to the next
+        return "finite-differences"
     return "surface" if objective.all_measured else "laguerre"
 
 

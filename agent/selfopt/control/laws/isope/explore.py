@@ -33,6 +33,8 @@ TOLERANCE = 1e-3
 # In settling times: the span over which restlessness is judged, the calm that ends an upset, the
 # longest upset, the wait without excitation before a rest, and the longest search without a gain.
 LATELY, CALM, LONGEST_UPSET, QUIET, FRUITLESS = 8, 4, 80, 3, 14
+# In settling times: the shortest search for an optimum that no limit or constraint fixes.
+SHORTEST = 20
 # In settling times: the least and the most for which the settled cost is measured.
 MEASURE, LONGEST_MEASURE = 6, 24
 # Wandering by so many times the noise, plus this share of what the moves explain, is an upset.
@@ -148,6 +150,10 @@ class Explore(Update):
         # It takes more to start again than to go on, or the excitation would come and go.
         needed = tolerance * np.where(before > 0, 1.0, 2.0)
         wanted = (regret > needed) & (own >= np.minimum(needed / len(own), own.max() / 2))
+        # The errors of a short record are themselves in doubt, so they cannot end a search.
+        age = self.samples[-1].number - max(self.samples[0].number, search.first_usable)
+        if age < SHORTEST * self.timing.settle and not (wanted.any() or multipliers.any()):
+            wanted = (self.low < centre) & (centre < self.high)
         wanted = (wanted | ~moved) & self._free
         if (first := self.timing.first_swing) == 1:  # the file gives the excitation
             return np.asarray(wanted, dtype=float)
@@ -311,7 +317,7 @@ class Explore(Update):
         """For each signal, a standard deviation that is too small to matter."""
         assert search.learnt
         slopes = np.abs(search.learnt.slopes).sum(axis=1)
-        return np.append(self._drift(search), TRIVIAL * slopes[1:]) / 2
+        return np.asarray(np.append(self._drift(search), TRIVIAL * slopes[1:]) / 2)
 
     def _prior(self, search: Search, series: Series) -> Array:
         """The first guess at the surface: what an earlier search learnt, or else the model's."""
