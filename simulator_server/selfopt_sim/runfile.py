@@ -169,7 +169,28 @@ class RunFile(_Table):
 
 
 def load_run(path: Path | str) -> RunFile:
-    """Read and check a run file. Names that depend on the plant are checked by `RunFile.build`."""
+    """Read and check a run file. Names that depend on the plant are checked by `RunFile.build`.
+
+    Parameters
+    ----------
+    path : path
+        The run file.
+
+    Returns
+    -------
+    RunFile
+        Its `build(seed)` gives a simulated DCS, with `advance`, `read`, `write` and `events`.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt_sim.runfile import load_run
+    >>> dcs = load_run("run.toml").build(seed=2)
+    >>> dcs.advance(600)
+    >>> dcs.write("Split.SP", 99)
+    'BadOutOfRange'
+    """
     path = Path(path)
     run = load_toml(path, RunFile)
     run._source = str(path)

@@ -318,6 +318,28 @@ def _check_region(
 
 
 def load_design(path: Path | str) -> Design:
+    """Read and check a design file.
+
+    Parameters
+    ----------
+    path : path
+        A design.json, as `selfopt design` writes it.
+
+    Returns
+    -------
+    Design
+        It has the file's keys as attributes, such as `inputs`, `measurements` and `H`.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`, after
+    `selfopt design study.toml --out .` has been run there.
+
+    >>> from selfopt import load_design
+    >>> found = load_design("design.json")
+    >>> found.inputs, len(found.measurements)
+    (['Split'], 4)
+    """
     path = Path(path)
     return validate(parse_json(read_text(path), path), Design, path)
 

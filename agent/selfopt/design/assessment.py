@@ -56,6 +56,34 @@ class Held:
 
 @dataclass(frozen=True)
 class Assessment:
+    """What today's way of running the plant loses against the optimum.
+
+    `assess` returns it. `as_dict()` gives the details of each scenario. Attributes that are not
+    listed here are internal.
+
+    Attributes
+    ----------
+    mean_loss : float or None
+        How far today's cost lies above the optimum's, on average, in the study's cost unit.
+        None if it could not be found.
+    yearly_value : float or None
+        That loss over a year: the most that better setpoints could save.
+    warnings : list of str
+        Reasons to doubt the figures.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt import Scenario, assess, load_study
+    >>> fouled = Scenario(name="fouled", values={"Clean1": 0.5})
+    >>> found = assess(load_study("study.toml"), scenarios=[fouled])
+    >>> round(found.yearly_value, -3)
+    105000.0
+    >>> round(found.as_dict()["scenarios"][0]["optimal_inputs"]["Split"], 2)
+    0.41
+    """
+
     study: Study
     problem: Problem
     nominal: Solution
@@ -153,8 +181,32 @@ def assess(
 ) -> Assessment:
     """Optimise each scenario, and find the loss of today's variables and of each candidate.
 
-    `scenarios` replaces the study's own. The limits that are active at the nominal optimum are
-    held in every scenario, beside the variables in question.
+    The limits that are active at the nominal optimum are held in every scenario, beside the
+    variables in question.
+
+    Parameters
+    ----------
+    study : Study
+        From `load_study`.
+    scenarios : list of Scenario, optional
+        Replaces the study's own.
+    resources : Resources, optional
+        The processes and the cache that the solves may use.
+    progress : function, optional
+        Called with the name of a stage, the work done and the work in all.
+
+    Returns
+    -------
+    Assessment
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt import Scenario, assess, load_study
+    >>> fouled = Scenario(name="fouled", values={"Clean1": 0.5})
+    >>> round(assess(load_study("study.toml"), scenarios=[fouled]).mean_loss, 1)  # $/h
+    13.1
     """
     study = with_scenarios(study, scenarios)
     with Solver(study, resources, progress) as solver:

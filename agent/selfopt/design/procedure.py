@@ -25,8 +25,31 @@ def design(
 ) -> DesignResult:
     """Select measurements, find H, tune it, and score it on scenarios that it has not seen.
 
-    `scenarios` replaces the study's own. Nothing is written; the result's `design` is the content
-    of design.json.
+    Nothing is written; `write_design` does the same and writes the files.
+
+    Parameters
+    ----------
+    study : Study
+        From `load_study`.
+    scenarios : list of Scenario, optional
+        Replaces the study's own.
+    resources : Resources, optional
+        The processes and the cache that the solves may use.
+    progress : function, optional
+        Called with the name of a stage, the work done and the work in all.
+
+    Returns
+    -------
+    DesignResult
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt.design import design, load_study
+    >>> found = design(load_study("study.toml")).design
+    >>> found.inputs, len(found.measurements)
+    (['Split'], 4)
     """
     study = with_scenarios(study, scenarios)
     if not study.measurements:

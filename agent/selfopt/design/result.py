@@ -100,6 +100,36 @@ class Regions:
 
 @dataclass(frozen=True)
 class DesignResult:
+    """A design, and what it is expected to save.
+
+    `design` and `write_design` return it. Attributes that are not listed here are internal.
+
+    Attributes
+    ----------
+    design : Design
+        The content of design.json.
+    saving : float or None
+        Today's mean loss less the design's, on unseen scenarios with biased sensors, in the
+        study's cost unit.
+    yearly_saving : float or None
+        That saving over a year. None for a design that often fails.
+    warnings : list of str
+        Read them before you use the design.
+    model_calls : int
+        How often the model was run.
+    regions : Regions or None
+        For a study with regions, `regions.members` has each region's own result.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt.design import design, load_study
+    >>> result = design(load_study("study.toml"))
+    >>> round(result.saving), result.regions  # $/h
+    (4, None)
+    """
+
     study: Study
     fingerprint: str
     inputs: list[str]

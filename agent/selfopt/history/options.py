@@ -28,7 +28,65 @@ def flag_of(key: str) -> str:
 
 
 class ReadOptions(Section):
-    """Each key is also a flag: `date_order` is `--date-order`. Most files need none."""
+    r"""What a data file leaves open. Most files need none of this; an error names what is needed.
+
+    Each key is also a flag: `date_order` is `--date-order`. docs/plant-data.md has examples.
+
+    Parameters
+    ----------
+    encoding : str
+        The text's code page, such as "cp1251".
+    separator, decimal : str
+        The character between cells, and the decimal mark.
+    sheet : str
+        The sheet of a workbook.
+    header_row : int
+        The row that has the names, or 0 if none has.
+    names : list of str
+        Names for all the columns.
+    tags : list of str
+        Read only these.
+    time_column : str
+        The column that has the times.
+    tag_column, value_column : str
+        The columns of a long table that have the tag names and the values.
+    period : duration
+        The time between rows, such as "3min", if there is no time column.
+    start : datetime
+        When a record without dates begins.
+    time_format : str
+        A `strptime` pattern, "excel", an epoch such as "epoch-ms", or a unit such as "h".
+    date_order : "dmy", "mdy" or "ymd"
+        How to read 01/02/2024.
+    timezone : str
+        The zone of local times, such as "Europe/Oslo".
+    repeated_hour : "first" or "second"
+        Which pass the file holds of the hour that repeats in autumn.
+    duplicates : "first", "last" or "mean"
+        What to keep if a tag has different values at one time.
+    skip_bad_times : bool
+        Leave out the rows that have no readable time.
+    good_quality : list
+        The quality codes that mean good.
+    quality_columns : list of str
+        Quality columns whose names are not recognised.
+    missing : list of float
+        Numbers that stand for "no value".
+    states : dict
+        The number for each word of a digital tag.
+    interpolation : "hold", "linear" or "none", or a dict of them by tag
+        How to read between the points of a compressed tag.
+    max_gap : duration
+        The longest that a healthy compressed tag can be silent.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt import ReadOptions, read_history
+    >>> _ = Path("log.csv").write_text("Time,TI101\n01/02/2024 06:00,80\n01/02/2024 06:01,81")
+    >>> print(read_history("log.csv", ReadOptions(date_order="dmy")).start)
+    2024-02-01 06:00:00
+    """
 
     encoding: str | None = None
     separator: str | None = None

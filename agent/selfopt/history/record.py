@@ -59,7 +59,26 @@ class Columns:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Table(Columns):
-    """A table without times, in the file's order. `rows` holds the file's row numbers, from 1."""
+    r"""A table without times, in the file's order. `read_table` returns it.
+
+    Attributes
+    ----------
+    tags, values, units, status_words, notices, source
+        As in `History`. `column(tag)` gives one column of `values`.
+    rows : (rows,) array
+        The file's row numbers, from 1.
+    texts : dict
+        For each column that has words: every row's word as written, or "" for a number.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import read_table
+    >>> _ = Path("runs.csv").write_text("Split,Fuel\n0.5,590\n0.6,585")
+    >>> table = read_table("runs.csv")
+    >>> table.tags, table.rows.tolist()
+    (('Split', 'Fuel'), [2, 3])
+    """
 
     rows: Integers
     # For each column that has words: every row's word as written, or "" for a number.
@@ -78,10 +97,38 @@ class Storage:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class History(Columns):
-    """Samples at strictly increasing `times` (datetime64[us]).
+    r"""A record of the plant. `read_history` returns it, and `column(tag)` gives one tag's values.
 
-    With `utc_offsets` (seconds east of Greenwich, one per row) the times are UTC. Without, they
-    are as the file's clock showed them. `storage` has the tags that are compressed.
+    Attributes
+    ----------
+    tags : tuple of str
+        The names of the columns.
+    values : (rows, tags) array
+        NaN stands for what is bad or absent.
+    times : (rows,) array of datetime64[us]
+        Strictly increasing. `seconds` has them as seconds since 1970.
+    utc_offsets : (rows,) array or None
+        Seconds east of Greenwich. With them the times are UTC. Without, they are as the file's
+        clock showed them.
+    units : dict
+        The unit of each tag that has one.
+    status_words : dict
+        For each tag, how often each word stood in place of a good value.
+    storage : dict
+        For each compressed tag, how to read between its points.
+    notices : tuple of str
+        What the reader inferred or left out. Each has a `code`.
+    source : str
+        The file's name, for messages.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt import read_history
+    >>> _ = Path("log.csv").write_text("Time,TI101\n2024-03-13 06:00,80\n2024-03-13 06:01,81")
+    >>> history = read_history("log.csv")
+    >>> history.tags, history.values.shape, history.period
+    (('TI101',), (2, 1), 60.0)
     """
 
     times: NDArray[np.datetime64]

@@ -55,7 +55,32 @@ class Setup:
 
 
 def load_setup(path: Path, overrides: dict[str, dict[str, Any]] | None = None) -> Setup:
-    """Load an agent file. `overrides` replaces keys in its tables, as table → key → value."""
+    """Read and check an agent file and the design that it names. No plant is contacted.
+
+    Parameters
+    ----------
+    path : pathlib.Path
+        The agent file.
+    overrides : dict, optional
+        Replaces keys in the file's tables, as table → key → value.
+
+    Returns
+    -------
+    Setup
+        What `Agent` runs. `file` has the file's tables, `design` the design, and `warnings`
+        what is allowed but doubtful.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`, after
+    `selfopt design study.toml --out .` has been run there.
+
+    >>> from pathlib import Path
+    >>> from selfopt.runtime.setup import load_setup
+    >>> setup = load_setup(Path("agent.toml"), {"cycle": {"period": "1min"}})
+    >>> setup.file.control.mode, setup.file.cycle.period
+    ('advisory', 60.0)
+    """
     tables = load_agent_tables(path)
     for table, keys in (overrides or {}).items():
         if isinstance(tables.setdefault(table, {}), dict):

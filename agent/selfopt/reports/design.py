@@ -29,6 +29,33 @@ def write_design(
     """Design, then write design.json and report.html into `folder`.
 
     Earlier files are replaced only once both new ones are ready, and each in one step.
+
+    Parameters
+    ----------
+    study : Study
+        From `load_study`.
+    folder : path
+        It is made if it does not exist.
+    scenarios : list of Scenario, optional
+        Replaces the study's own.
+    resources : Resources, optional
+        The processes and the cache that the solves may use.
+    progress : function, optional
+        Called with the name of a stage, the work done and the work in all.
+
+    Returns
+    -------
+    DesignResult
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from pathlib import Path
+    >>> from selfopt import load_study, write_design
+    >>> result = write_design(load_study("study.toml"), "out")
+    >>> Path("out/design.json").exists(), Path("out/report.html").exists()
+    (True, True)
     """
     folder = writable_folder(folder)
     result = design(study, scenarios=scenarios, resources=resources, progress=progress)

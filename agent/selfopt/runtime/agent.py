@@ -27,7 +27,44 @@ TIMEOUTS_PER_ATTEMPT = 6
 
 
 class Agent:
-    """`await Agent(setup).run()` runs until `stop`. `status` shows it at work."""
+    """The online agent. `await agent.run()` cycles against the DCS until `agent.stop()`.
+
+    Parameters
+    ----------
+    setup : Setup
+        From `load_setup`. The agent writes to the DCS only if its mode is "active".
+    give_up_after : float, optional
+        After this many seconds without a plant, `run` raises a `SelfoptError`. By default
+        it keeps trying.
+
+    Attributes
+    ----------
+    status : Status
+        Shows the agent at work, and is what `monitor` serves.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`, after
+    `selfopt design study.toml --out .` has been run there.
+
+    The simulator must be running too: `selfopt-sim serve study.toml --speed 1000`.
+
+    >>> import asyncio
+    >>> from pathlib import Path
+    >>> from selfopt.runtime.agent import Agent
+    >>> from selfopt.runtime.setup import load_setup
+    >>> async def first_cost():
+    ...     agent = Agent(load_setup(Path("agent.toml")), give_up_after=60)
+    ...     running = asyncio.create_task(agent.run())
+    ...     while agent.status.cost is None and not running.done():
+    ...         await asyncio.sleep(0.1)
+    ...     cost = agent.status.cost
+    ...     agent.stop()
+    ...     await running
+    ...     return cost
+    >>> print(f"{round(asyncio.run(first_cost()), -2):.0f} $/h")
+    600 $/h
+    """
 
     def __init__(self, setup: Setup, give_up_after: float | None = None) -> None:
         self.status = Status(setup)
@@ -61,6 +98,7 @@ class Agent:
         self._interrupt.set()
 
     async def run(self) -> None:
+        """Connect, and cycle until `stop`. A lost connection is made again."""
         setup = self.status.setup
         with closing(Journal(setup.file.journal)) as journal:
             self._cycle = Cycle(journal, self.status)

@@ -165,8 +165,34 @@ def simulate(
 ) -> RunResult:
     """Play a run file. The operator enables its agent, if that is active, at the start.
 
-    `observe` is called in each of the agent's cycles or, with no agent, every `observe_every` s.
-    `journal` names a new file for the agent's journal.
+    Parameters
+    ----------
+    run : path
+        The run file.
+    seed : int, optional
+        Seeds the noise, in place of the run file's seed.
+    observe : function, optional
+        Called with the simulated DCS in each of the agent's cycles, and once at the end.
+    observe_every : float
+        The plant seconds between calls of `observe`, if the run has no agent.
+    journal : path, optional
+        A new file for the agent's journal.
+
+    Returns
+    -------
+    RunResult
+        It has the keys of `selfopt simulate --json` as attributes, such as `total_cost`,
+        `tripped`, `writes` and the final `setpoints`.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`, after
+    `selfopt design study.toml --out .` has been run there.
+
+    >>> from selfopt import simulate
+    >>> result = simulate("run.toml", seed=1)
+    >>> round(result.hours), result.tripped, result.writes  # an advisory agent writes nothing
+    (48, False, 0)
     """
     with simulator_errors_as_ours():
         plan = load_run(run)

@@ -38,7 +38,35 @@ def create_plant(
     seed: int = 0,
     options: Mapping[str, float] | None = None,
 ) -> Plant:
-    """A dynamic plant with its loops closed, such as "tep", or the model of a study file."""
+    """A dynamic plant with its loops closed, such as "tep", or the model of a study file.
+
+    Parameters
+    ----------
+    name : str
+        The plant, or the path of a study file.
+    layer : str, optional
+        Its existing control layer. Each plant has a default.
+    start : str, optional
+        Where it starts, such as "base" or "optimum".
+    seed : int
+        Seeds the noise.
+    options : dict, optional
+        The plant's own options, as in a run file.
+
+    Returns
+    -------
+    Plant
+        It has no DCS. Use `set(name, value)`, `advance(seconds)`, `values()` and `cost`.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants import create_plant
+    >>> plant = create_plant("williams-otto", seed=1)
+    >>> plant.set("ReactorTemperature", 85)
+    >>> plant.advance(3600)
+    >>> round(plant.pv("ReactorTemperature"))
+    85
+    """
     if not 0 <= seed < 2**63:
         raise BadInput(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
     if names_a_study(name):

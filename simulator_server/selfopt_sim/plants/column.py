@@ -23,10 +23,24 @@ DEFAULTS = {"F": 1.0, "zF": 0.65, "qF": 1.0, "pD": 20.0, "pB": 10.0, "pF": 10.0,
 
 
 def steady_state(given: Mapping[str, float]) -> dict[str, float]:
-    """From the reflux L and the distillate D, with any of `DEFAULTS`.
+    """The propane-propylene column at steady state.
 
-    Returns the cost J, the profit P = −J, xD, xB, the bottoms B, the boil-up V, and the stage
-    temperatures T1 to T110 in K.
+    Parameters
+    ----------
+    given : dict
+        The reflux `L` and the distillate `D` in kmol/min, with any of `DEFAULTS`.
+
+    Returns
+    -------
+    dict
+        The cost J, the profit P = −J, xD, xB, the bottoms B, the boil-up V, and the stage
+        temperatures T1 to T110 in K.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.column import steady_state
+    >>> round(steady_state({"L": 15, "D": 0.64})["xD"], 3)
+    0.994
     """
     v = read_arguments(given, ("L", "D"), DEFAULTS)
     L, D, F, zF = v["L"], v["D"], v["F"], v["zF"]

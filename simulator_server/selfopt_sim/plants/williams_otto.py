@@ -49,9 +49,24 @@ BASE = (6.9, 83.0)
 
 
 def steady_state(v: Mapping[str, float]) -> dict[str, float]:
-    """The plant at `FeedB` and `ReactorTemperature`.
+    """The Williams-Otto reactor at steady state.
 
-    `FeedA`, the `PRICES`, and the factors `K1` and `K2` on the first two rates are optional.
+    Parameters
+    ----------
+    v : dict
+        `FeedB` in kg/s and `ReactorTemperature` in °C. `FeedA`, the `PRICES`, and the factors
+        `K1` and `K2` on the first two rates are optional.
+
+    Returns
+    -------
+    dict
+        The mass fractions, such as `XP`, and the two problems' costs, `CostA` and `CostB`.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.williams_otto import steady_state
+    >>> round(steady_state({"FeedB": 4.8, "ReactorTemperature": 90})["XP"], 3)
+    0.109
     """
     FA, FB, TR = _inputs(v)
     F = FA + FB
@@ -77,13 +92,37 @@ def steady_state(v: Mapping[str, float]) -> dict[str, float]:
 
 
 def model_m1(v: Mapping[str, float]) -> dict[str, float]:
-    """Wrong model M1. The optional inputs `K1` and `K2` multiply its two rates."""
+    """Wrong model M1. The optional inputs `K1` and `K2` multiply its two rates.
+
+    Parameters
+    ----------
+    v : dict
+        As for `steady_state`.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.williams_otto import model_m1
+    >>> round(model_m1({"FeedB": 4.8, "ReactorTemperature": 90})["XP"], 3)
+    0.134
+    """
     excess = 383.15 / (_inputs(v)[2] + KELVIN) - 1
     return _two_reactions(v, math.exp(-3 - 17 * excess), math.exp(-4 - 29 * excess))
 
 
 def model_m2(v: Mapping[str, float]) -> dict[str, float]:
-    """Wrong model M2. The optional inputs `K1` and `K2` multiply its two rates."""
+    """Wrong model M2. The optional inputs `K1` and `K2` multiply its two rates.
+
+    Parameters
+    ----------
+    v : dict
+        As for `steady_state`.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.williams_otto import model_m2
+    >>> round(model_m2({"FeedB": 4.8, "ReactorTemperature": 90})["XP"], 3)
+    0.102
+    """
     T = _inputs(v)[2] + KELVIN
     return _two_reactions(v, 2.189e8 * math.exp(-8077.6 / T), 4.310e13 * math.exp(-12438 / T))
 

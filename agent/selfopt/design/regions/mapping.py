@@ -31,7 +31,23 @@ _WITHOUT_OPTIMUM = {"infeasible": "infeasible", "failed": "unsolved"}
 
 @dataclass(frozen=True)
 class Axis:
-    """A disturbance to map over. Without `span`, its range in the study."""
+    """A disturbance for `map_regions` to map over.
+
+    Parameters
+    ----------
+    name : str
+        The disturbance.
+    span : (low, high), optional
+        By default, its range in the study.
+    log : bool
+        Spaces the points evenly on a logarithmic scale.
+
+    Examples
+    --------
+    >>> from selfopt.design import Axis
+    >>> Axis("Feed", (10, 100), log=True)
+    Axis(name='Feed', span=(10, 100), log=True)
+    """
 
     name: str
     span: tuple[float, float] | None = None
@@ -63,6 +79,34 @@ class MappedRegion:
 
 @dataclass(frozen=True)
 class RegionMap:
+    """Which limits are active at the optimum, over a grid of two disturbances.
+
+    `map_regions` returns it. `as_dict()` gives the content of regions.json.
+
+    Attributes
+    ----------
+    axes : two of Axis
+        The disturbances that were varied.
+    regions : list
+        Each has a `name`, a `description` of its active limits, and `at`, the disturbances at
+        its innermost point.
+    grid : (points, points) array
+        Each point's place in `regions`. The rows follow the first axis.
+    points_solved : int
+        How many points were optimised. The rest take their region from their neighbours.
+    warnings : list of str
+        Reasons to doubt the map.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt.design import Axis, load_study, map_regions
+    >>> found = map_regions(load_study("study.toml"), [Axis("Hot1"), Axis("Hot2")], points=3)
+    >>> found.grid.shape, found.regions[0].description  # no limit is active in these ranges
+    ((3, 3), 'none')
+    """
+
     study: Study
     axes: tuple[Axis, ...]
     values: tuple[Array, ...]
@@ -97,10 +141,37 @@ def map_regions(
     resources: Resources | None = None,
     progress: Progress | None = None,
 ) -> RegionMap:
-    """Find the optimum's active limits on a grid of `points` × `points`.
+    """Find which limits are active at the optimum, over a grid of two disturbances.
 
-    Without `axes`, over the study's two disturbances that vary. The others stay nominal. Every
-    `spacing`-th point is solved, and then both sides of each boundary; 1 solves every point.
+    Parameters
+    ----------
+    study : Study
+        From `load_study`.
+    axes : two of Axis, optional
+        By default, the study's two disturbances that vary. The others stay nominal.
+    points : int
+        The grid has `points` × `points`.
+    spacing : int, optional
+        Every `spacing`-th point is solved, and then both sides of each boundary. 1 solves
+        every point.
+    resources : Resources, optional
+        The processes and the cache that the solves may use.
+    progress : function, optional
+        Called with the name of a stage, the work done and the work in all.
+
+    Returns
+    -------
+    RegionMap
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt.design import Axis, load_study, map_regions
+    >>> axes = [Axis("Clean1", (0.01, 1)), Axis("Feed")]
+    >>> found = map_regions(load_study("study.toml"), axes, points=4)
+    >>> sorted(region.description for region in found.regions)
+    ['Split ≥ 0.1', 'none']
     """
     if not 2 <= points <= MAX_POINTS or (spacing is not None and spacing < 1):
         raise BadInput(f"points must be 2 to {MAX_POINTS}, and spacing at least 1")

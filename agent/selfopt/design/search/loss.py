@@ -12,6 +12,15 @@ from selfopt.design.search.kernels.state import RANK_TOLERANCE, Floats
 from selfopt.errors import BadInput
 
 Criterion = Literal["average", "worst"]
+"""Which loss ranks the subsets: "average" or "worst". `subset_loss` defines both.
+
+Examples
+--------
+>>> from typing import get_args
+>>> from selfopt.design.search import Criterion
+>>> get_args(Criterion)
+('average', 'worst')
+"""
 
 
 def subset_loss(
@@ -24,7 +33,23 @@ def subset_loss(
     """The loss with the best H on these rows; infinite if their gains lack full rank.
 
     With N = Gᵀ (F Fᵀ + diag(w²))⁻¹ G on the subset, the average loss is ½ tr N⁻¹ and the worst is
-    1 / (2 λmin(N)). The arguments are those of `best_subsets`.
+    1 / (2 λmin(N)).
+
+    Parameters
+    ----------
+    G, F, w : arrays
+        As for `best_subsets`.
+    subset : row numbers
+        The measurements that are combined, counted from 0.
+    criterion : "average" or "worst"
+        Which loss to give.
+
+    Examples
+    --------
+    >>> from selfopt.design.search import subset_loss
+    >>> G, F, w = [[1], [2], [4]], [[1], [0], [4]], [1, 1, 1]
+    >>> round(subset_loss(G, F, w, [1]), 3)
+    0.125
     """
     check_criterion(criterion)
     G, F = scaled(G, F, w)

@@ -34,8 +34,32 @@ def select_measurements(
 ) -> list[Subset]:
     """The subsets with the least exact local loss, for y = Gy u + Gyd Wd d + Wn e.
 
-    Gy is ny × nu, Gyd ny × nd, Juu nu × nu and Jud nu × nd. Wd and Wn are diagonals or diagonal
-    matrices. The other arguments and the result are those of `best_subsets`.
+    Parameters
+    ----------
+    Gy : (ny, nu) array
+        The gains from the inputs to the measurements.
+    Gyd : (ny, nd) array
+        The gains from the disturbances to the measurements.
+    Juu : (nu, nu) array
+        The cost's second derivatives in the inputs, at the optimum.
+    Jud : (nu, nd) array
+        Its mixed derivatives in the inputs and the disturbances.
+    Wd, Wn : (nd,) and (ny,) arrays, or diagonal matrices
+        The sizes of the disturbances, and of the measurement errors.
+    sizes, best, criterion, forced, excluded, time_limit, progress, workers
+        As for `best_subsets`.
+
+    Returns
+    -------
+    list of Subset
+
+    Examples
+    --------
+    >>> from selfopt import select_measurements
+    >>> Gy, Gyd = [[0.1], [20], [10], [1]], [[-0.1], [0], [-5], [0]]
+    >>> found = select_measurements(Gy, Gyd, [[2]], [[-2]], [1], [1, 1, 1, 1], sizes=[1, 2])
+    >>> [(x.subset, round(x.loss, 4)) for x in found]
+    [((2,), 0.26), ((1, 2), 0.0406)]
     """
     return best_subsets(
         *search_matrices(Gy, Gyd, Juu, Jud, Wd, Wn),

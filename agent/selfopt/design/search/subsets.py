@@ -26,9 +26,27 @@ NEGLIGIBLE = 1e-6
 
 @dataclass(frozen=True)
 class Subset:
-    """Row numbers from 0 and their loss. `proven` says that the search of this size finished.
+    """One answer of `best_subsets` or `select_measurements`.
 
-    If it did not, `bound` is a loss that no subset of this size can beat.
+    Attributes
+    ----------
+    size : int
+        The number of measurements.
+    subset : tuple of int
+        Their row numbers, from 0.
+    loss : float
+        The loss with the best H on them.
+    proven : bool
+        Whether the search of this size finished.
+    bound : float or None
+        If it did not, a loss that no subset of this size can beat.
+
+    Examples
+    --------
+    >>> from selfopt import best_subsets
+    >>> (found,) = best_subsets([[1], [2], [4]], [[1], [0], [4]], [1, 1, 1], sizes=[1])
+    >>> found.subset, round(found.loss, 3), found.proven, found.bound
+    ((1,), 0.125, True, None)
     """
 
     size: int
@@ -64,6 +82,10 @@ def best_subsets(
         The measurement errors, all above zero.
     sizes : whole numbers
         Each from nu to the number of rows allowed. Forced rows count.
+    best : whole number
+        How many subsets to list for each size.
+    criterion : "average" or "worst"
+        Which loss ranks them. `subset_loss` defines both.
     forced, excluded : row numbers
         Rows that every subset has, and rows that none has.
     time_limit : seconds
@@ -74,7 +96,17 @@ def best_subsets(
     workers : whole number
         Threads that share the sizes. The answers do not depend on it.
 
-    A subset whose gains lack full rank is never listed, so a size may have fewer than `best`.
+    Returns
+    -------
+    list of Subset
+        A subset whose gains lack full rank is never listed, so a size may have fewer than `best`.
+
+    Examples
+    --------
+    >>> from selfopt import best_subsets
+    >>> G, F, w = [[1], [2], [4]], [[1], [0], [4]], [1, 1, 1]
+    >>> [(x.subset, round(x.loss, 3)) for x in best_subsets(G, F, w, sizes=[1, 2])]
+    [((1,), 0.125), ((1, 2), 0.101)]
     """
     from selfopt.design.search.running import Search  # brings in numba
 

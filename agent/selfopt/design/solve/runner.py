@@ -28,7 +28,30 @@ _LEAST_PATIENCE, _TIMES_USUAL, _TIMES_FIRST = 20.0, 100.0, 10.0
 
 @dataclass(frozen=True)
 class Resources:
-    """What the solves may use. None of it changes the result."""
+    """What the solves may use. None of it changes the result.
+
+    Parameters
+    ----------
+    workers : int or None
+        Processes on this machine. None gives one for each core, once the model proves slow
+        enough. With 0, the model runs in this process.
+    cache : pathlib.Path, optional
+        A folder in which finished solves are kept.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then run every solve.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from pathlib import Path
+    >>> from selfopt.design import Resources, Scenario, assess, load_study
+    >>> study, busy = load_study("study.toml"), [Scenario(name="busy", values={"Feed": 60})]
+    >>> resources = Resources(workers=0, cache=Path("solves"))
+    >>> first = assess(study, scenarios=busy, resources=resources)
+    >>> assess(study, scenarios=busy, resources=resources).as_dict()["solves_reused"] > 0
+    True
+    """
 
     # Processes on this machine. None: one for each core, once the model proves slow enough.
     # 0: none, so that the model runs in this process.

@@ -10,7 +10,24 @@ from selfopt.files.schema import load_toml
 def load_study(path: str | Path, history: str | Path | None = None) -> Study:
     """Read and check a study file, and the history that it names.
 
-    `history` is a record to take the scenarios from, in place of the study's own.
+    Parameters
+    ----------
+    path : path
+        The study file.
+    history : path, optional
+        A record of the plant to take the scenarios from, in place of the study's own.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt import load_study
+    >>> list(load_study("study.toml").disturbances)
+    ['Feed', 'Hot1', 'Hot2', 'Clean1']
     """
     return take_history(read_study(path), history)
 

@@ -107,7 +107,24 @@ class Constraint(Described):
 
 
 class Scenario(Section):
-    """One operating condition. Disturbances left out of `values` are at their nominal values."""
+    """One operating condition. Disturbances left out of `values` are at their nominal values.
+
+    Parameters
+    ----------
+    name : str
+        What reports call it.
+    values : dict, optional
+        The disturbances, by name.
+    probability : float, optional
+        Its weight in the mean loss. Give one to all scenarios or to none; they are scaled to
+        add up to 1.
+
+    Examples
+    --------
+    >>> from selfopt import Scenario
+    >>> Scenario(name="fouled", values={"Clean1": 0.5}, probability=0.2).values
+    {'Clean1': 0.5}
+    """
 
     name: str = Field(min_length=1)
     values: dict[str, Number] = Field(default_factory=dict)
@@ -223,7 +240,30 @@ class HistorySettings(DataSettings):
 
 
 class Study(Section):
-    """The contents of a study file. Get one from `load_study`."""
+    """The contents of a study file. Get one from `load_study`.
+
+    Each key of the file is an attribute; docs/study-files.md describes them all.
+
+    Attributes
+    ----------
+    model : str
+        The steady-state model.
+    cost, cost_unit : str
+        The model's output that is to be minimised, and its unit.
+    inputs, disturbances, measurements, constraints : dict
+        The file's tables, by name.
+    scenarios : list of Scenario
+        The operating conditions that are listed, if any.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`:
+
+    >>> from selfopt import load_study
+    >>> study = load_study("study.toml")
+    >>> study.cost, study.cost_unit, study.disturbances["Feed"].nominal
+    ('Fuel', '$/h', 50.0)
+    """
 
     format: Format
     title: str = ""

@@ -11,7 +11,23 @@ from selfopt.errors import BadInput
 
 
 class FirstOrder(NamedTuple):
-    """gain · exp(−delay s) / (lag s + 1), with times in seconds."""
+    """gain · exp(−delay s) / (lag s + 1), with times in seconds.
+
+    Parameters
+    ----------
+    gain : float
+        The final change of the output for a unit step of the input.
+    lag : float
+        The time constant.
+    delay : float
+        The dead time.
+
+    Examples
+    --------
+    >>> from selfopt.design import FirstOrder
+    >>> FirstOrder(gain=2, lag=300, delay=60).step_response([60, 360, 3600]).round(2).tolist()
+    [0.0, 1.26, 2.0]
+    """
 
     gain: float
     lag: float
@@ -25,7 +41,25 @@ class FirstOrder(NamedTuple):
 def fit_first_order(seconds: ArrayLike, response: ArrayLike) -> FirstOrder:
     """The least-squares fit to the response to a unit step made at time zero.
 
-    `response` is the change from before the step. A start in the wrong direction becomes delay.
+    A start in the wrong direction becomes delay.
+
+    Parameters
+    ----------
+    seconds : (n,) array
+        The times since the step; at least four.
+    response : (n,) array
+        The change from before the step, divided by the size of the step.
+
+    Returns
+    -------
+    FirstOrder
+
+    Examples
+    --------
+    >>> from selfopt.design import fit_first_order
+    >>> fit = fit_first_order([0, 120, 240, 480, 960, 1920], [0, 0.36, 0.9, 1.51, 1.9, 2])
+    >>> round(fit.gain, 1), round(fit.lag, -1), round(fit.delay, -1)
+    (2.0, 300.0, 60.0)
     """
     t, y = np.asarray(seconds, dtype=float), np.asarray(response, dtype=float)
     if t.ndim != 1 or t.shape != y.shape or len(t) < 4:
@@ -54,9 +88,26 @@ def fit_first_order(seconds: ArrayLike, response: ArrayLike) -> FirstOrder:
 
 
 def simc_gains(model: FirstOrder, closed_loop_time: float | None = None) -> tuple[float, float]:
-    """The PI gain and integral time (Skogestad, 2003).
+    """PI settings by the SIMC rule (Skogestad, 2003).
 
-    The closed-loop time constant is never taken below the delay, which is also its default.
+    Parameters
+    ----------
+    model : FirstOrder
+        The loop's response.
+    closed_loop_time : float, optional
+        The wanted time constant in seconds. It is never taken below the delay, which is also
+        its default.
+
+    Returns
+    -------
+    (float, float)
+        The gain, and the integral time in seconds.
+
+    Examples
+    --------
+    >>> from selfopt.design import FirstOrder, simc_gains
+    >>> simc_gains(FirstOrder(gain=2.0, lag=300.0, delay=60.0), closed_loop_time=240)
+    (0.5, 300.0)
     """
     total = max(closed_loop_time or 0.0, model.delay) + model.delay
     if model.gain == 0 or model.lag <= 0 or total <= 0:

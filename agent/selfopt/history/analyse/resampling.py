@@ -22,12 +22,33 @@ def resample(
     max_gap: float | None = None,
     method: Literal["hold", "linear", "stored"] = "hold",
 ) -> History:
-    """The history at its start and every `period` seconds after.
+    r"""The history at its start and every `period` seconds after, with NaN where it is not known.
 
-    "hold" takes the last good sample if it is at most `max_gap` seconds old, so it never looks
-    ahead. "linear" interpolates between good samples at most `max_gap` apart. "stored" interpolates
-    the tags whose compression calls for it, and holds the rest. All else is NaN.
-    Without `max_gap`, each tag's usual spacing or quiet spells are bridged and its gaps are not.
+    Parameters
+    ----------
+    history : History
+        From `read_history`.
+    period : float
+        The seconds between the new rows.
+    max_gap : float, optional
+        The longest gap to bridge, in seconds. By default, each tag's usual spacing or quiet
+        spells are bridged and its gaps are not.
+    method : "hold", "linear" or "stored"
+        "hold" takes the last good sample if it is at most `max_gap` old, so it never looks ahead.
+        "linear" interpolates between good samples at most `max_gap` apart. "stored" interpolates
+        the tags whose compression calls for it, and holds the rest.
+
+    Returns
+    -------
+    History
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import read_history, resample
+    >>> _ = Path("log.csv").write_text("Time,TI101\n2024-03-13 06:00,80\n2024-03-13 06:01,81")
+    >>> resample(read_history("log.csv"), 30, method="linear").column("TI101").tolist()
+    [80.0, 80.5, 81.0]
     """
     if not 1 / MICROSECONDS <= period < 1e10 or not (max_gap is None or max_gap >= 0):
         raise BadInput("resampling needs a period above zero and a max_gap of zero or more")

@@ -25,10 +25,28 @@ MAX_PERIODS = 5000  # grouping holds the distance between every pair
 
 @dataclass(frozen=True)
 class SteadyPeriod:
-    """From `start` up to but not including `end`, both on the scale of `History.seconds`.
+    r"""A spell in which the plant stood still. `steady_periods` finds them.
 
-    `means` has every tag of the history (NaN where it has no good sample in the period);
-    `tolerances` has the tags that were tested.
+    Attributes
+    ----------
+    start, end : float
+        On the scale of `History.seconds`. The period does not include `end`.
+    seconds : float
+        Its length.
+    means : dict
+        The mean of every tag of the history, or NaN if it has no good sample in the period.
+    tolerances : dict
+        Those of the tags that were tested.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import ReadOptions, read_history, steady_periods
+    >>> _ = Path("feed.csv").write_text("Feed\n" + "40\n" * 120 + "50\n" * 60 + "40\n" * 120)
+    >>> history = read_history("feed.csv", ReadOptions(period="1min"))
+    >>> first = steady_periods(history)[0]
+    >>> round(first.seconds / 3600), first.means
+    (2, {'Feed': 40.0})
     """
 
     start: float
@@ -43,7 +61,31 @@ class SteadyPeriod:
 
 @dataclass(frozen=True)
 class RecordedScenario:
-    """Steady periods at one operating point. `probability` is their share of the steady time."""
+    r"""Steady periods at one operating point. `group_scenarios` finds them.
+
+    `selfopt.history.Scenario` is another name for this class.
+
+    Attributes
+    ----------
+    probability : float
+        Their share of the steady time.
+    seconds : float
+        Their total length.
+    means : dict
+        The mean of each tag over them.
+    periods : tuple of SteadyPeriod
+        The periods themselves.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import ReadOptions, group_scenarios, read_history, steady_periods
+    >>> _ = Path("feed.csv").write_text("Feed\n" + "40\n" * 120 + "50\n" * 60 + "40\n" * 120)
+    >>> history = read_history("feed.csv", ReadOptions(period="1min"))
+    >>> usual = group_scenarios(steady_periods(history))[0]
+    >>> round(usual.probability, 1), len(usual.periods)
+    (0.8, 2)
+    """
 
     probability: float
     seconds: float
@@ -76,11 +118,34 @@ def steady_periods(
     window: float | None = None,
     tolerances: Mapping[str, float] | None = None,
 ) -> list[SteadyPeriod]:
-    """The periods of at least `window` seconds in which all of `tags` stand still.
+    r"""The periods of at least `window` seconds in which all of `tags` stand still.
 
     A tag stands still while its level (a running median over a third of the window) stays in a
-    band as wide as its tolerance. That defaults to the larger of three times its noise and 1 % of
-    its range. The window defaults to 30 samples; the plant's settling time is a better choice.
+    band as wide as its tolerance.
+
+    Parameters
+    ----------
+    history : History
+        From `read_history`.
+    tags : list of str, optional
+        The tags to test; by default, all.
+    window : float, optional
+        In seconds. It defaults to 30 samples; the plant's settling time is a better choice.
+    tolerances : dict, optional
+        By tag. Each defaults to the larger of three times the tag's noise and 1 % of its range.
+
+    Returns
+    -------
+    list of SteadyPeriod
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import ReadOptions, read_history, steady_periods
+    >>> _ = Path("feed.csv").write_text("Feed\n" + "40\n" * 120 + "50\n" * 60 + "40\n" * 120)
+    >>> history = read_history("feed.csv", ReadOptions(period="1min"))
+    >>> [period.means for period in steady_periods(history, ["Feed"], window=1800)]
+    [{'Feed': 40.0}, {'Feed': 50.0}, {'Feed': 40.0}]
     """
     tags = list(history.tags if tags is None else tags)
     history.columns([*tags, *(tolerances or {})])
@@ -113,10 +178,33 @@ def group_scenarios(
     tolerances: Mapping[str, float] | None = None,
     max_scenarios: int | None = None,
 ) -> list[RecordedScenario]:
-    """Group periods whose means of `tags` all agree within tolerance; the likeliest comes first.
+    r"""Group periods whose means of `tags` all agree within tolerance; the likeliest comes first.
 
-    The tags and tolerances default to those that found the periods. Linkage is complete, so a slow
-    drift cannot chain distant points together. `max_scenarios` merges the nearest groups further.
+    Each two periods of a group agree, so a slow drift cannot chain distant points together.
+
+    Parameters
+    ----------
+    periods : list of SteadyPeriod
+        From `steady_periods`.
+    tags : list of str, optional
+        The tags to compare; by default, those that found the periods.
+    tolerances : dict, optional
+        By tag; by default, those that found the periods.
+    max_scenarios : int, optional
+        The nearest groups are merged further until there are no more than this.
+
+    Returns
+    -------
+    list of RecordedScenario
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import ReadOptions, group_scenarios, read_history, steady_periods
+    >>> _ = Path("feed.csv").write_text("Feed\n" + "40\n" * 120 + "50\n" * 60 + "40\n" * 120)
+    >>> history = read_history("feed.csv", ReadOptions(period="1min"))
+    >>> [scenario.means for scenario in group_scenarios(steady_periods(history))]
+    [{'Feed': 40.0}, {'Feed': 50.0}]
     """
     if not periods:
         return []

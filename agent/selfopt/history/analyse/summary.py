@@ -19,7 +19,40 @@ BIAS_WARNING = (
 
 @dataclass(frozen=True)
 class TagSummary:
-    """`count` is of the good samples and `missing` of the bad. None means too few samples."""
+    r"""What `summarise` finds for one tag. A figure is None if there are too few samples.
+
+    Attributes
+    ----------
+    count, missing : int
+        The numbers of good and of bad samples.
+    mean, minimum, maximum : float
+        Of the good samples.
+    time_weighted_mean : float
+        The mean over time, which differs if the samples are unevenly spaced.
+    noise : float
+        The standard deviation of the scatter from sample to sample. It does not show bias.
+    gaps, longest_gap_seconds : int, float
+        The spells without a good sample.
+    frozen_spells, longest_frozen_seconds : int, float
+        The spells in which the value stood unusually still.
+    hold_seconds : float or None
+        For a sample-and-hold signal, such as an analyser's, the time between new readings.
+    unit : str or None
+        As the file gave it.
+    status_words : dict
+        How often each word stood in place of a good value.
+    interpolation : "hold", "linear" or None
+        Set for a compressed tag, whose noise and frozen spells cannot be seen.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import ReadOptions, read_history, summarise
+    >>> _ = Path("log.csv").write_text("TI101\n80\n82\nBad\n81")
+    >>> summary = summarise(read_history("log.csv", ReadOptions(period="1min")))["TI101"]
+    >>> summary.count, summary.missing, summary.maximum
+    (3, 1, 82.0)
+    """
 
     count: int
     missing: int
@@ -41,6 +74,25 @@ class TagSummary:
 
 
 def summarise(history: History) -> dict[str, TagSummary]:
+    r"""The count, gaps, mean, noise and frozen spells of each tag.
+
+    Parameters
+    ----------
+    history : History
+        From `read_history`.
+
+    Returns
+    -------
+    dict of TagSummary, by tag
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import ReadOptions, read_history, summarise
+    >>> _ = Path("log.csv").write_text("TI101\n80\n82\n81")
+    >>> summarise(read_history("log.csv", ReadOptions(period="1min")))["TI101"].mean
+    81.0
+    """
     return {tag: _summarise_tag(history, tag) for tag in history.tags}
 
 

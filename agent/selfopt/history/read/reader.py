@@ -48,10 +48,30 @@ Item = TypeVar("Item")
 
 
 def read_history(path: Path | str, options: ReadOptions | None = None) -> History:
-    """Read a historian's export, wide, long or in time and value pairs.
+    r"""Read a historian's export, wide, long or in time and value pairs.
 
     Whatever is inferred or left out is told in `notices`. Where the file is ambiguous, `BadInput`
     names the option that settles it. The file is never changed.
+
+    Parameters
+    ----------
+    path : path
+        The export, as text or a workbook.
+    options : ReadOptions, optional
+        What the file leaves open.
+
+    Returns
+    -------
+    History
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt import read_history
+    >>> _ = Path("log.csv").write_text("Time,TI101\n2024-03-13 06:00,80\n2024-03-13 06:01,Bad")
+    >>> history = read_history("log.csv")
+    >>> history.column("TI101").tolist(), history.status_words
+    ([80.0, nan], {'TI101': {'Bad': 1}})
     """
     options = options or ReadOptions()
     notices = Notices()
@@ -95,10 +115,29 @@ def _idle_options(options: ReadOptions, keys: Iterable[str], notices: Notices) -
 
 
 def read_table(path: Path | str, options: ReadOptions | None = None) -> Table:
-    """Read a table without times, such as a filled-in plan of simulator runs.
+    r"""Read a table without times, such as a filled-in plan of simulator runs.
 
     Every row stays, in order, with NaN for blanks and words. Options about time or quality
     have no effect, which a notice says.
+
+    Parameters
+    ----------
+    path : path
+        The table, as text or a workbook.
+    options : ReadOptions, optional
+        What the file leaves open.
+
+    Returns
+    -------
+    Table
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from selfopt.history import read_table
+    >>> _ = Path("runs.csv").write_text("Split,Fuel\n0.5,590\n0.6,585\n0.7,failed")
+    >>> read_table("runs.csv").column("Fuel").tolist()
+    [590.0, 585.0, nan]
     """
     options = options or ReadOptions()
     notices = Notices()

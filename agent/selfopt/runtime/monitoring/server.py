@@ -40,9 +40,38 @@ HEADERS = {
 
 @asynccontextmanager
 async def monitor(status: Status, listen: str) -> AsyncIterator[str]:
-    """Serve an agent's status at HOST:PORT and yield the URL. Port 0 picks a free one.
+    """Serve an agent's status page, metrics and health probes during an `async with` block.
 
     Enter it before the agent runs. Raises `BadInput` if the address cannot be had.
+
+    Parameters
+    ----------
+    status : Status
+        The agent's `status`.
+    listen : str
+        HOST:PORT. Port 0 picks a free one.
+
+    Yields
+    ------
+    str
+        The URL that is served.
+
+    Examples
+    --------
+    In a folder made by `selfopt init DIR --case starter`, after
+    `selfopt design study.toml --out .` has been run there.
+
+    >>> import asyncio
+    >>> from pathlib import Path
+    >>> from selfopt.runtime.agent import Agent
+    >>> from selfopt.runtime.monitoring import monitor
+    >>> from selfopt.runtime.setup import load_setup
+    >>> async def main():
+    ...     agent = Agent(load_setup(Path("agent.toml")))
+    ...     async with monitor(agent.status, "127.0.0.1:0") as url:
+    ...         print(url)  # a real program goes on with: await agent.run()
+    >>> asyncio.run(main())  # doctest: +ELLIPSIS
+    http://127.0.0.1:...
     """
     observer = Observer(status)
     with _bind(listen) as listener, observer.listening():

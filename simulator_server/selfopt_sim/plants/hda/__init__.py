@@ -15,11 +15,25 @@ __all__ = ["steady_state"]
 
 
 def steady_state(given: Mapping[str, float]) -> dict[str, float]:
-    """From the furnace outlet temperature Tf and the separator pressure Ps, with any of the
-    disturbances in `Conditions`.
+    """The HDA plant at steady state.
 
-    Returns the cost J in k$/yr, the Profit in M$/yr, the reactor outlet temperature To, the
-    benzene Product, and the measurements Y1 to Y140.
+    Parameters
+    ----------
+    given : dict
+        The furnace outlet temperature `Tf` in °F and the separator pressure `Ps` in psia, with
+        any of the disturbances in `Conditions`.
+
+    Returns
+    -------
+    dict
+        The cost J in k$/yr, the Profit in M$/yr, the reactor outlet temperature To, the benzene
+        Product, and the measurements Y1 to Y140.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.hda import steady_state
+    >>> round(steady_state({"Tf": 1200, "Ps": 460})["Product"])  # lbmol/h
+    285
     """
     conditions = Conditions(**read_arguments(given, ("Tf", "Ps"), Conditions._field_defaults))
     streams = material_balances(conditions)

@@ -28,7 +28,32 @@ _BASE_REFLUX_TO_FEED = 2.5
 def create(
     layer: str | None, start: str | None, seed: int, options: Mapping[str, float]
 ) -> Recycle:
-    """The plant for the simulated DCS, at rest at the options' feed and steam price."""
+    """The plant for the simulated DCS, at rest at the options' feed and steam price.
+
+    Parameters
+    ----------
+    layer : "regulatory" or None
+        There is only this one.
+    start : "optimum", "base" or None
+        None is "optimum".
+    seed : int
+        Seeds the noise and the biases.
+    options : dict
+        It may have `feed` in mol/s, `steam_price` in $/mol, the `purity` setpoint, and the
+        factors `noise` (1 by default) and `bias` (0 by default) on the sensors' errors.
+
+    Returns
+    -------
+    Plant
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.recycle import create
+    >>> plant = create(None, "base", seed=0, options={"feed": 1.0, "noise": 0})
+    >>> plant.advance(600)
+    >>> round(plant.pv("Purity"), 3)
+    0.901
+    """
     if layer not in (None, "regulatory"):
         raise unknown("layer", layer, ["regulatory"])
     if start is not None and start not in ("base", "optimum"):
@@ -53,7 +78,26 @@ def create(
 
 
 def dynamics(v: Mapping[str, float]) -> Callable[[Mapping[str, float], float], dict[str, float]]:
-    """For a study's step tests, without noise. The purity loop is closed, so P cannot be set."""
+    """For a study's step tests, without noise. The purity loop is closed, so P cannot be set.
+
+    Parameters
+    ----------
+    v : dict
+        The steady state to start from, as for `steady_state`.
+
+    Returns
+    -------
+    function
+        `advance(inputs, seconds)` changes any of the setpoints `L`, `R`, `T`, `M` and `xB_B`,
+        runs the plant on, and returns its true values.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.recycle import dynamics, optimum
+    >>> advance = dynamics(optimum(F0=0.8, pV=0.06))
+    >>> round(advance({"L": 1.5}, 3600)["L"], 1)
+    1.5
+    """
     plant = Recycle(v)
     loops = {name: loop for loop, name in CONTROLLED.items()}
 

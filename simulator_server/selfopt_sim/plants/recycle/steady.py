@@ -27,10 +27,28 @@ FRACTIONS = {
 
 
 def steady_state(v: Mapping[str, float]) -> dict[str, float]:
-    """The plant at the inputs `T`, `M`, `R`, `P` and `L` and, optionally, `F0` and `pV`.
+    """The reactor, column and recycle at steady state.
 
-    `purge_share` may stand for `P`. It is the share of the purge that would leave no bottoms, so
-    that any value between 0 and 1 has a steady state, whatever the feed.
+    Parameters
+    ----------
+    v : dict
+        The reactor's temperature `T` in K and holdup `M` in mol, and the recycle `R`, purge `P`
+        and reflux `L` in mol/s. The feed `F0` and the steam price `pV` are optional.
+        `purge_share` may stand for `P`. It is the share of the purge that would leave no bottoms,
+        so that any value between 0 and 1 has a steady state, whatever the feed.
+
+    Returns
+    -------
+    dict
+        The inputs, the cost `J` in $/s, the other flows, the column's temperatures, and mole
+        fractions such as the product's purity `xB_B`.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.recycle import steady_state
+    >>> v = {"T": 390, "M": 11000, "R": 0, "L": 1.5, "purge_share": 0.2}
+    >>> round(steady_state(v)["xB_B"], 2)
+    0.93
     """
     if "purge_share" in v:
         v = {**v, "P": v["purge_share"] * _most_purge(v)}
@@ -79,7 +97,23 @@ def cost(F0: float, V: float, P: float, B: float, pV: float) -> float:
 
 
 class Specification(NamedTuple):
-    """What the plant is run to. The defaults have no back-off."""
+    """What the plant is run to. The defaults have no back-off.
+
+    Parameters
+    ----------
+    purity : float
+        The mole fraction of B in the product.
+    boil_up : float
+        The most boil-up, in mol/s.
+    recycle : float
+        The most that the recycle pump delivers, in mol/s.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.recycle import Specification, optimum
+    >>> round(optimum(0.8, 0.06, Specification(purity=0.905))["xB_B"], 3)
+    0.905
+    """
 
     purity: float = MIN_PURITY
     boil_up: float = MAX_V
@@ -100,7 +134,29 @@ def at_purity(v: Mapping[str, float], purity: float) -> dict[str, float]:
 
 
 def optimum(F0: float, pV: float, wanted: Specification | None = None) -> dict[str, float]:
-    """The cheapest steady state with T and M at their limits, as they are above 0.3 mol/s."""
+    """The cheapest steady state with T and M at their limits, as they are above 0.3 mol/s.
+
+    Parameters
+    ----------
+    F0 : float
+        The feed, in mol/s.
+    pV : float
+        The steam price, in $/mol.
+    wanted : Specification, optional
+        The purity and the limits to keep.
+
+    Returns
+    -------
+    dict
+        As from `steady_state`.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.recycle import optimum
+    >>> best = optimum(F0=0.8, pV=0.06)
+    >>> round(best["J"], 2), round(best["L"], 1)
+    (-0.66, 1.3)
+    """
     from scipy.optimize import minimize
 
     wanted = wanted or Specification()

@@ -21,10 +21,31 @@ _LUYBEN_PRODUCT_G = 53.8  # mol %, as Roberts and Becerra hold it
 
 
 def create(layer: str | None, start: str | None, seed: int, options: Mapping[str, float]) -> Plant:
-    """The plant under "ricker", "larsson" or "luyben", at the "optimum" or the "base" case.
+    """The dynamic Tennessee Eastman plant under a control layer.
 
-    The options are `noise`, a factor on every instrument's noise, and `production_rate_limit`, in
-    m³/h per hour with 0 for none.
+    Parameters
+    ----------
+    layer : "ricker", "larsson", "luyben" or None
+        None is "ricker".
+    start : "optimum", "base" or None
+        None is the layer's usual start.
+    seed : int
+        Seeds the noise.
+    options : dict
+        It may have `noise`, a factor on every instrument's noise, and `production_rate_limit`,
+        in m³/h per hour with 0 for none.
+
+    Returns
+    -------
+    Plant
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.tep import create
+    >>> plant = create("ricker", "optimum", seed=0, options={"noise": 0})
+    >>> plant.advance(3600)
+    >>> round(plant.cost), plant.tripped  # $/h
+    (114, False)
     """
     layer = "ricker" if layer is None else layer
     _choose("layer", layer, CONTROL_LAYERS)
@@ -46,10 +67,26 @@ def create(layer: str | None, start: str | None, seed: int, options: Mapping[str
 
 
 def dynamics(v: Mapping[str, float]) -> Callable[[Mapping[str, float], float], dict[str, float]]:
-    """Start Ricker's layer at `steady_state(v)`, without noise, and return `advance`.
+    """Start Ricker's layer at `steady_state(v)`, without noise.
 
-    `advance(inputs, seconds)` changes any of the inputs of `steady_state`, runs the plant on and
-    returns the same outputs. The analysers have their dead time. It raises if the plant trips.
+    Parameters
+    ----------
+    v : dict
+        As for `steady_state`.
+
+    Returns
+    -------
+    function
+        `advance(inputs, seconds)` changes any of the inputs of `steady_state`, runs the plant on
+        and returns the same outputs. The analysers have their dead time. It raises if the plant
+        trips.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.tep import dynamics
+    >>> advance = dynamics({"ReactorTemperature": 123.0, "FeedA": 32.1, "FeedC": 18.7})
+    >>> round(advance({"ReactorTemperature": 124.0}, 3600)["XMEAS9"])  # the reactor, in °C
+    124
     """
     loops = CONTROL_LAYERS["ricker"].loops("optimum")
     plant = TennesseeEastman("ricker", loops, settle(v), seed=0, noise=0.0)

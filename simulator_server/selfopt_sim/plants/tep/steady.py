@@ -49,10 +49,26 @@ _BASE_CASE = (  # Downs and Vogel's 50 states
 
 
 def steady_state(v: Mapping[str, float]) -> dict[str, float]:
-    """The steady state that Ricker's layer holds: `Cost`, `XMEAS1`-`XMEAS41`, `XMV1`-`XMV12`.
+    """The steady state that Ricker's layer holds. It depends on `v` alone.
 
-    `v` gives ReactorTemperature, FeedA and FeedC, and may change anything in `NOMINAL`. The result
-    depends on `v` alone. Raises `NoSteadyState` if there is none that the valves can reach.
+    Raises `NoSteadyState` if there is none that the valves can reach.
+
+    Parameters
+    ----------
+    v : dict
+        The setpoints `ReactorTemperature` in °C, and `FeedA` and `FeedC` in mol %. It may also
+        change anything in `NOMINAL`.
+
+    Returns
+    -------
+    dict
+        `Cost` in $/h, `XMEAS1` to `XMEAS41`, and `XMV1` to `XMV12`.
+
+    Examples
+    --------
+    >>> from selfopt_sim.plants.tep import steady_state
+    >>> round(steady_state({"ReactorTemperature": 123.0, "FeedA": 32.1, "FeedC": 18.7})["Cost"])
+    114
     """
     process = settle(v)["process"]
     return {"Cost": float(process["cost"]), **true_values(process)}
