@@ -98,3 +98,16 @@ def test_a_trial_goes_between_its_baseline_and_the_limit_that_a_region_holds():
     for _ in range(4):
         on = rig.run(100)[-1].trial.on
         assert rig.u == pytest.approx(best(3.0) if on else (0.5, 0.5), abs=0.01)
+
+
+def test_a_guard_whose_loop_is_in_local_says_that_it_cannot_act():
+    rig = Rig(guards={"g": {"measurement": "p", "above": 5, "decrease": ["a"]}})
+    rig.put(a__remote=0)
+    assert not rig.run(5)[-1].loops["a"].alarm
+    rig.put(p=6)
+    step = rig.cycle()
+    assert [event.text for event in step.events if event.alarm] == [
+        "a: in local, so guard g cannot act"
+    ]
+    assert step.loops["a"].restraint.code == "guard_unable" and step.loops["a"].in_local
+    assert step.mode == "active" and "a" not in step.moves

@@ -95,7 +95,11 @@ def inspect(
 
     def blocked(code: str, why: str) -> Loop:
         room = tag.limits if u is None else (u, u)
-        return Loop(u, stored, tag.limits, room, Notice(code, why), not local, differs=differs)
+        alarm, restraint = not local, NO_NOTICE
+        if demand and demand.pace:
+            alarm, restraint = True, unable(demand.why, why)
+            why = f"{why}, so guard {', '.join(demand.why.about)} cannot act"
+        return Loop(u, stored, tag.limits, room, Notice(code, why), alarm, restraint, differs)
 
     if local:
         return blocked(LOCAL.code, LOCAL)
