@@ -1,14 +1,19 @@
 """The status page in a real browser."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
 from selfopt.control.modes import Mode
 from selfopt.control.sample import Decision
+from selfopt.control.supervision.review import KINDS, Review
+from selfopt.core.notices import Notice
 from selfopt.host.setup import load_setup
 from selfopt.runtime.monitoring.observer import Observer
 from selfopt.runtime.monitoring.page import Page
+from selfopt.runtime.monitoring.recent import Recent
+from selfopt.runtime.monitoring.verdict import attention, judge
 from selfopt.runtime.status import Status
 from tests.support.browser import CHROMIUM, browser_tab
 from tests.support.mock_dcs import MockDcs, write_agent_file
@@ -94,3 +99,22 @@ def test_a_large_unit_gives_a_small_page_with_its_bad_sensor_on_it(tmp_path):
 
     page = Page(Observer(status)).render().decode()
     assert "4999 of 5000 good" in page and "BadOutOfService" in page and len(page) < 50_000
+
+
+@pytest.mark.parametrize(
+    ("mode", "reason", "finding", "headline"),
+    [
+        (Mode.ACTIVE, "active", "caution", "In control, cautiously"),
+        (Mode.ACTIVE, "active", "mismatch", "In control, in doubt"),
+        (Mode.HOLDING, "retreat", "unanswered", "Retreating"),
+    ],
+)
+def test_supervision_has_its_headlines_and_says_what_to_do(
+    tmp_path, mode, reason, finding, headline
+):
+    status = Status(load_setup(write_agent_file(tmp_path, "opc.tcp://127.0.0.1:4840")))
+    review = Review(findings=(Notice(finding, "found"),), pace=0.2)
+    status.decision = Decision(mode, Notice(reason, "why"), review=review)
+    seen = replace(Observer(status).snapshot(), stale="", connected=True)
+    assert judge(seen).headline == headline
+    assert [note.text for note in attention(seen, Recent())] == [f"found. {KINDS[finding].remedy}"]
