@@ -128,7 +128,9 @@ def test_a_step_test_tunes_the_constraint_too(tmp_path):
     found = retune(cautious, read_history(record), cycle=60)
     assert list(found.as_dict()["loops"]) == ["a", "b"]
     assert found.design.constraints[0].response.lag_seconds == pytest.approx(300, rel=0.1)
-    assert found.design.ti_seconds == pytest.approx([1200] * 3, rel=0.1)
+    # Beside a constraint kc is capped, and the integral action stays that of the lag.
+    assert found.design.kc == [0.5] * 3
+    assert np.divide(found.design.ti_seconds, 0.5) == pytest.approx([1200] * 3, rel=0.1)
 
 
 def quadratic_study(folder, seed):

@@ -152,7 +152,8 @@ async def test_run_serves_the_port_logs_only_events_and_stays_light(tmp_path):
     assert process.returncode == 0 and megabytes < 150
     assert not {"numba", "matplotlib", "selfopt_sim", "scipy"} & set(modules.decode().split())
     kinds = [json.loads(line)["kind"] for line in log.splitlines()]
-    assert kinds == ["start", "link", "mode", "stop", "stop"]
+    # The design has no data for supervision, which is said once.
+    assert kinds == ["start", "link", "supervision", "mode", "stop", "stop"]
 
 
 def test_an_agent_without_monitoring_does_not_load_it():

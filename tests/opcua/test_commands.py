@@ -136,4 +136,7 @@ def test_from_no_certificate_to_a_secured_browse(tmp_path):
             'certificate = "pki/client.der"\nprivate_key = "pki/client.key"\n'
         )
         found = selfopt_json("browse", tmp_path / "agent.toml", "Heartbeat")
-    assert [row["node"] for row in found["nodes"]] == ["s=Agent.Heartbeat"]
+    assert [row["node"] for row in found["nodes"]] == [
+        "s=Agent.Heartbeat",
+        "s=Agent.StandbyHeartbeat",
+    ]

@@ -119,6 +119,7 @@ def test_a_study_that_says_less_still_gets_to_the_optimum(tmp_path, change):
     rig = RegionRig(result.design.model_dump())
     for feed in (3.0, 0.0):
         rig.settle_at(feed)
+        rig.run(50)  # beside a constraint, c is held more gently
         assert rig.u == pytest.approx(best(feed), abs=1e-2)
 
 

@@ -7,6 +7,7 @@ moves; the facts are never edited.
 import asyncio
 import dataclasses
 import enum
+import functools
 import inspect
 import io
 import json
@@ -74,7 +75,10 @@ def python_names(folder):
             found = _attributes(thing)
             shown = SHOWN.get(thing.__name__, found)
             yield from (f"{name} has .{attribute}" for attribute in found if attribute in shown)
-            if thing.__name__ not in RESULTS:
+            if issubclass(thing, BaseModel) and thing.__name__ not in RESULTS:
+                # The class's own signature changes once pydantic has built it, at its first use.
+                yield from _arguments(name, functools.partial(thing.__init__, None))
+            elif thing.__name__ not in RESULTS:
                 yield from _arguments(name, thing)
         else:
             yield from _arguments(name, thing)

@@ -111,6 +111,7 @@ def test_check_lists_all_faults_at_once(tmp_path, endpoint):
         ('node = "s=FeedC.RemoteSP"', 'node = "s=FeedC.PV"'),
         ('"s=XMV1", range = [0, 100]', '"s=XMV1", range = [0, 1]'),
         ("limits = [120, 127]", "limits = [100, 110]"),
+        ("retreat = 123.04", "retreat = 105"),
         ('working = "s=FeedA.SP"\n', ""),
     ]
     done = selfopt("check", agent_file(tmp_path, endpoint, *edits))

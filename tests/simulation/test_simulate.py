@@ -97,6 +97,9 @@ def test_a_recorded_run_replays_to_the_moves_that_were_made(case):
 
 
 def test_a_replay_holds_on_status_words_sheds_and_resumes(case):
+    # The made-up readings would not be believed, and a retreat would come before the shed.
+    text = (case / "agent.toml").read_text().replace("\nretreat =", "\n# retreat =")
+    (case / "agent.toml").write_text(f"{text}\n[supervision]\ntrust = false\n")
     setup = load_setup(case / "agent.toml")
     names = setup.design.measurements
     lines = ["Time," + ",".join(names)]

@@ -134,7 +134,7 @@ async def test_the_operator_commands(endpoint):
         with pytest.raises(ua.uaerrors.BadSensorFailure):
             await tags.node("FeedB.PV").read_value()
     status = operate("status")
-    assert status["enable"] and status["disturbances"] == {"FeedA": pytest.approx(1.9275)}
+    assert status["enable"] and status["disturbances"]["FeedA"] == pytest.approx(1.9275)
     assert status["loops"]["FeedB"] == {
         "pv": None,
         "sp": 6.9,

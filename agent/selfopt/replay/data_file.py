@@ -122,6 +122,8 @@ def _marked_bad(history: History, tag: str, even: History) -> Mask:
 def _about_used_columns(notices: list[Notice], used: set[str]) -> Iterator[Notice]:
     """An exported journal also has columns of text, such as the mode, which are no fault."""
     for notice in notices:
+        if notice.code == "states" and used.isdisjoint(notice.about):
+            continue
         if notice.code not in ("no_good_value", "columns_left_out"):
             yield notice
         elif tags := [tag for tag in notice.about if tag in used]:

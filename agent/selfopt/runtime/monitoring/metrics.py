@@ -52,7 +52,7 @@ METRICS: dict[str, tuple[str, str]] = {
     "setpoint_at_limit": ("setpoint side", "1 while the setpoint is at that limit."),
     "setpoint_blocked": ("setpoint", "1 while the setpoint cannot move: in local, or at fault."),
     "setpoint_restrained": ("setpoint", "1 while a guard, wind-up or a limit overrides the law."),
-    "cv_error": ("cv", "The controlled variable c = H y - setpoint, which is held at zero."),
+    "cv_error": ("cv", "The controlled variable c = H y - c₀, which is held at zero."),
     "measurement": ("measurement", "Each good measurement, after its filter."),
     "measurement_good": ("measurement", "1 while the measurement passes all its checks."),
     "price": ("price", "Each price as the design is given it."),

@@ -103,11 +103,12 @@ class Isope:
         return (self._timing.capacity + 1) * self._timing.sample
 
     def start(self, past: Iterable[Past]) -> Memory:
-        memory, before = Memory(), None
+        memory, before, acted = Memory(), None, False
         answer: Mapping[str, Any] = {}
         for cycle in past:
             answer = cycle.solved if cycle.solved and "search" in cycle.solved else answer
             elapsed, before = 0.0 if before is None else cycle.time - before, cycle.time
+            acted = cycle.acting
             memory = memory._replace(
                 fenced=self._fences.watch(memory.fenced, cycle.values, elapsed)
             )
@@ -119,7 +120,8 @@ class Isope:
         if search and search.signature == self._signature and (search.rest or self._explores):
             floors, ceilings = search.fences
             fenced = memory.fenced._replace(floors=floors, ceilings=ceilings)
-            return memory._replace(search=search, fenced=fenced, asked=answer["asked"])
+            # `acted`: its own last test move must not pass for someone's choice of a new centre.
+            return memory._replace(search=search, fenced=fenced, asked=answer["asked"], acted=acted)
         return memory
 
     def resting(self, memory: Memory) -> dict[str, float]:
