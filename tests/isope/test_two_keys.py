@@ -192,3 +192,5 @@ def test_a_goal_is_not_sought_through_a_constraint():
     loop.plant.extra = 0.1
     assert set(loop.cycle(goal={"u": 9.0, "w": 1.0}).targets) == {"w"}
     assert not loop.cycle(goal={"w": 1.0}, spoil=lambda values: {"J": values["J"]}).targets
+    assert loop.proposals[-1].blind  # so no retreat is begun that could not move
+    assert not loop.cycle(spoil=lambda values: {"load": values["load"]}).blind

@@ -1,6 +1,7 @@
 """Leading the setpoints to a place that someone else has chosen, such as their retreat."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,6 +29,11 @@ def towards_goal(objective: Objective, search: Search, now: Situation) -> dict[s
                 if way * slope > 2 * error:
                     del targets[name]
     return targets
+
+
+def is_blind(objective: Objective, search: Search, now: Situation) -> bool:
+    """Whether a constraint cannot be seen, so that even staying put is no goal it would serve."""
+    return not towards_goal(objective, search, replace(now, goal=now.setpoints))
 
 
 def _excess(bound: Bound, now: Situation) -> float | None:

@@ -14,7 +14,7 @@ from selfopt.control.laws.isope.derive import as_written, derive
 from selfopt.control.laws.isope.excitation import Prbs
 from selfopt.control.laws.isope.explore import Explore
 from selfopt.control.laws.isope.fences import Fenced, Fences
-from selfopt.control.laws.isope.goal import towards_goal
+from selfopt.control.laws.isope.goal import is_blind, towards_goal
 from selfopt.control.laws.isope.objective import Array, state_objective
 from selfopt.control.laws.isope.progress import figures, phase
 from selfopt.control.laws.isope.search import Search
@@ -164,6 +164,7 @@ class Isope:
         return memory._replace(acted=now.acting), Proposal(
             targets=targets,
             urgent=urgent,
+            blind=bool(missing) and is_blind(self._objective, search, now),
             hold=no_value(missing).reworded(lacking) if missing else None,
             cause=memory.failure or phase(search, memory.fenced),
             alarm=bool(memory.failure),
