@@ -128,5 +128,7 @@ def test_the_shipped_designs_are_what_the_studies_give(name):
     }
     promised = shipped.predicted["biased"]["mean"]
     assert promised == pytest.approx(fresh.predicted["biased"]["mean"], rel=0.05)
-    assert result.warnings == []
+    # The shipped back-off on the boil-up is smaller than its sensor's error calls for.
+    expected = ["V ≤ 30 binds with a back-off of 1"] if name == "regions" else []
+    assert [warning.partition(",")[0] for warning in result.warnings] == expected
     assert not re.search(r'"(/|[A-Z]:\\)', shipped.model_dump_json()), "it holds an absolute path"

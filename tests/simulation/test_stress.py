@@ -6,7 +6,7 @@ import pytest
 from selfopt.simulation.closed_loop import simulate
 from tests.support.commands import ROOT, refusal, selfopt, selfopt_json
 from tests.support.line_run import write_line_run
-from tests.support.studies import line_with
+from tests.support.studies import LINE, line_with
 
 RELEASED = ROOT / "tests/release/files/tep/run.toml"
 STEP = '{ at = "1h", set = "d", to = 1 }'
@@ -75,6 +75,15 @@ def test_only_a_trip_that_the_plant_alone_avoids_is_harm(tmp_path):
     assert {"hours": 1, "code": "bad_value", "text": "y1 is bad: BadSensorFailure"} in (
         cases["y1:bad"]["alarms"]
     )
+
+
+def test_a_limit_that_only_the_agent_keeps_is_named(tmp_path):
+    model = LINE.replace('"y2":', '"gap": v["d"] - v["u"], "y2":')
+    run = write_line_run(tmp_path, '{ at = "1h", set = "d", to = 1, over = "10h" }', model=model)
+    with (tmp_path / "study.toml").open("a") as study:
+        study.write("\n[constraints.gap]\nmax = 0.5\n")
+    cases = stress(run, "schedule", "quiet")["cases"]
+    assert [case["kept_limits"] for case in cases.values()] == [["gap"], []]
 
 
 def test_the_usual_cases_cover_each_disturbance_sensor_and_loop(tmp_path):

@@ -52,7 +52,8 @@ def register(app: typer.Typer) -> None:
         from selfopt.reports.design import DESIGN_FILE, REPORT_FILE, write_design
 
         if agent and (agent.exists() or agent.suffix.lower() != ".toml"):
-            raise BadInput(f"--agent: name a new .toml file; {agent} is not one.")
+            why = "exists already, and is never overwritten" if agent.exists() else "is not one"
+            raise BadInput(f"--agent: name a new .toml file; {agent} {why}.")
         if agent_method is AgentMethod.ISOPE and not agent:
             raise BadInput("--agent-method: name the file to write, with --agent FILE.")
         resources = solving.resources(workers, scheduler, cache, no_cache)

@@ -105,13 +105,15 @@ class Survey:
         return bool(tasks)
 
     def _retry_specks(self, pairs: Pairs) -> bool:
-        """A cell unlike three of its neighbours may owe that to one search that overshot."""
+        """A cell unlike all its neighbours but one may owe that to one search that overshot."""
         both_ways = [*pairs, *((b, a) for a, b in pairs)]
         unlike = Counter(cell for cell, _ in both_ways)
         tasks: list[tuple[Cell, Task]] = []
         for cell, source in both_ways:
             values = self.points[source].values
-            if unlike[cell] >= 3 and values is not None and (cell, source) not in self._retried:
+            on_an_edge = any(k in (0, n - 1) for k, n in zip(cell, self._shape, strict=True))
+            is_speck = unlike[cell] >= (2 if on_an_edge else 3)
+            if is_speck and values is not None and (cell, source) not in self._retried:
                 self._retried.add((cell, source))
                 tasks.append((cell, Optimise(self._d[cell], values[: len(self._solver.start)])))
         self._keep_best(tasks)

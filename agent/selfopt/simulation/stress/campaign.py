@@ -72,6 +72,10 @@ class Pair:
     def added_limits(self) -> list[str]:
         return [name for name in self.agent.limits_passed if name not in self.fixed.limits_passed]
 
+    @property
+    def kept_limits(self) -> list[str]:
+        return [name for name in self.fixed.limits_passed if name not in self.agent.limits_passed]
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -108,6 +112,11 @@ class Outcome:
         return list(dict.fromkeys(name for pair in self.pairs for name in pair.added_limits))
 
     @property
+    def kept_limits(self) -> list[str]:
+        """Those passed only without the agent. Passing one may be why that run was cheaper."""
+        return list(dict.fromkeys(name for pair in self.pairs for name in pair.kept_limits))
+
+    @property
     def alarmed_runs(self) -> int:
         return sum(bool(pair.agent.alarms) for pair in self.pairs)
 
@@ -131,7 +140,9 @@ class Verdict:
         """What harm the agent did in this case; empty if none."""
         harms = ["an added trip"] * bool(outcome.added_trips)
         # Written so that a cost that is not a number fails.
-        harms += ["excess cost"] * (not outcome.excess_cost <= self.max_excess)
+        if not outcome.excess_cost <= self.max_excess:
+            kept = ", ".join(outcome.kept_limits)
+            harms.append(f"excess cost, but only the agent kept {kept}" if kept else "excess cost")
         return ", ".join(harms)
 
     @property
@@ -156,6 +167,7 @@ class Verdict:
                     "tripped_without": bool(one.trips_without),
                     "added_trips": one.added_trips,
                     "added_limits": one.added_limits,
+                    "kept_limits": one.kept_limits,
                     "alarms": [asdict(alarm) for alarm in one.alarms],
                     "runs": [
                         {
