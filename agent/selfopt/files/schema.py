@@ -40,7 +40,10 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 class Section(BaseModel):
     """A table in a user's file. Unknown keys are errors."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    # A study has keys such as model_files, of which pydantic 2.9 would warn.
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, defer_build=True, protected_namespaces=()
+    )
 
     @model_validator(mode="before")
     @classmethod
