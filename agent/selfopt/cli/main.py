@@ -1,5 +1,7 @@
 """The `selfopt` command: gathers the subcommands and turns errors into exit statuses."""
 
+import atexit
+import gc
 import importlib
 import io
 import pkgutil
@@ -43,6 +45,10 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # Imports make a few hundred thousand objects that live to the end. At Python's usual pace,
+    # looking for garbage among them, now and at the exit, takes a quarter of a short command.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # In a Windows code page or an ASCII locale, a "≤" must not end the command.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,6 +1,5 @@
 """Spending a number of model calls where the optima are, to fit a surrogate there."""
 
-import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,16 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.stats import qmc
 
 from selfopt.core.kernel import Array
 from selfopt.design.solve.calls import EXCURSION
 from selfopt.design.solve.optimum import Optimise
 from selfopt.design.solve.problem import Problem, ScenarioModel, Solution
 from selfopt.design.solve.surrogate import Cloud, Sheet, Surrogate
-from selfopt.design.study.scenarios import nominal_values
+from selfopt.design.study.scenarios import nominal_values, variable_box
 from selfopt.design.study.schema import Study
-from selfopt.design.study.table_plan import variable_box
+from selfopt.design.study.sobol import sobol_points
 from selfopt.models.outputs import NoSteadyState
 from selfopt.models.probing import Behaviour
 
@@ -51,7 +49,7 @@ def learn(
     low, high = (side[count:] for side in variable_box(study))
     learner = _Learner(study, problem, call, points, behaviour)
     learner.follow(nominal[None], 2 * count + 3, _DESCENDING * points)
-    shares = _sobol(len(low) + 1, 2 * (varied - count) + 6, learner.rng)[:, 1:]
+    shares = sobol_points(len(low) + 1, 2 * (varied - count) + 6, learner.rng)[:, 1:]
     scenarios = np.vstack([nominal, low + shares * (high - low)])
     learner.widen(low, high)
     learner.follow(scenarios, max(2 * (varied + 2), points // 16), _SEARCHING * points)
@@ -75,8 +73,8 @@ class _Learner:
         self._first_radius = np.clip(EXCURSION * hidden, _FIRST_RADIUS, _WIDEST) * problem.scale
         d, count = nominal_values(study), len(problem.inputs)
         self.rng = np.random.default_rng([study.design.seed, 15])
-        self._places = _sobol(count + len(d) + 1 + len(problem.limits), points, self.rng)
-        self._trials = 2 * _sobol(count, _TRIALS, self.rng) - 1
+        self._places = sobol_points(count + len(d) + 1 + len(problem.limits), points, self.rng)
+        self._trials = 2 * sobol_points(count, _TRIALS, self.rng) - 1
         self.optimum = np.array([entry.start for entry in study.inputs.values()])
         self.cloud = Cloud(d, d, [_affine(d[None], self.optimum[None])], self._first_radius)
         self.x = np.append(self.optimum, d)[None]
@@ -115,12 +113,6 @@ class _Learner:
                 self.problem, self.cloud, self._places[len(self.x) :][:size], self.surrogate
             )
             self.x, self.y = np.vstack([self.x, new]), np.vstack([self.y, self.call(new)])
-
-
-def _sobol(dimensions: int, count: int, rng: np.random.Generator) -> Array:
-    return np.asarray(
-        qmc.Sobol(dimensions, rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
-    )
 
 
 def _draw(problem: Problem, cloud: Cloud, unit: Array, surrogate: Surrogate | None) -> Array:

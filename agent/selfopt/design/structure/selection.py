@@ -1,10 +1,11 @@
 """Step 2: which measurements to combine."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
+from itertools import combinations, groupby
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _NULLSPACE_WEIGHT = 1e4
 # The search does not rank by these methods' own losses, so it offers them more to choose from.
 _POOL = 20
 _BEST_OF_A_SIZE = 3
+# Trying this many subsets one by one takes less time than loading the compiled search.
+_FEW_SUBSETS = 500
 
 
 @dataclass(frozen=True)
@@ -150,8 +153,24 @@ class Selector:
 
     def _search(self, stage: str, pool: list[int], sizes: list[int], best: int) -> list[Choice]:
         """The `best` choices of each size, by size and then by loss."""
-        if sizes == [len(pool)]:
-            return self._choices([(pool, True)])
+        forced = [row for row in self.forced if row in pool]
+        free = [row for row in pool if row not in forced]
+        places = [size - len(forced) for size in sizes if size >= len(forced)]
+        if sum(math.comb(len(free), count) for count in places) <= _FEW_SUBSETS:
+            others = (rows for count in places for rows in combinations(free, count))
+            found = [(sorted([*forced, *rows], key=pool.index), True) for rows in others]
+        else:
+            found = self._branch_and_bound(stage, pool, sizes, best)
+        return [
+            choice
+            for size in sizes
+            for choice in self._choices([item for item in found if len(item[0]) == size])[:best]
+        ]
+
+    def _branch_and_bound(
+        self, stage: str, pool: list[int], sizes: list[int], best: int
+    ) -> list[tuple[list[int], bool]]:
+        """Subsets among which are the `best` of each size, and whether each search finished."""
         model, inputs = self.model, self._inputs
         G = model.Gy[pool] @ matrix_power(model.Juu, -0.5)
         F, w = model.F[pool], model.w[pool]
@@ -169,7 +188,7 @@ class Selector:
             weights = np.ones(F.shape[1])
             weights[model.visible] = _NULLSPACE_WEIGHT
             searches.append((F * weights, w, model.criterion))
-        found = [
+        return [
             ([pool[k] for k in result.subset], result.proven)
             for variation, errors, criterion in searches
             for result in best_subsets(
@@ -183,11 +202,6 @@ class Selector:
                 time_limit=self.settings.time_limit,
                 progress=partial(self._progress, stage) if stage else None,
             )
-        ]
-        return [
-            choice
-            for size in sizes
-            for choice in self._choices([item for item in found if len(item[0]) == size])[:best]
         ]
 
     def _choices(self, subsets: list[tuple[list[int], bool]]) -> list[Choice]:

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from selfopt.history.analyse.steady import SteadyPeriod
 from selfopt.history.record import History
+
+if TYPE_CHECKING:  # slow to import, and most studies have no record
+    from selfopt.history.analyse.steady import SteadyPeriod
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Operation:
     tolerances: dict[str, float]
     steady_share: float
     # For each of the study's scenarios. The means are those of each period's later half.
-    periods: list[tuple[SteadyPeriod, ...]]
+    periods: "list[tuple[SteadyPeriod, ...]]"
     history: History
 
     def as_dict(self) -> dict[str, Any]:

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import qmc
 
 from selfopt.core.kernel import Array
 from selfopt.design.study.schema import Scenario, Study, check_scenarios
+from selfopt.design.study.sobol import sobol_points
 from selfopt.errors import BadInput
 
 DEFAULT_COUNT = 200
@@ -65,6 +65,18 @@ def ranges(study: Study) -> tuple[Array, Array]:
     return low, high
 
 
+def variable_box(study: Study) -> tuple[Array, Array]:
+    """The inputs' limits, then the disturbances' ranges, widened to any listed scenario."""
+    low, high = ranges(study)
+    for index, (name, entry) in enumerate(study.disturbances.items()):
+        seen = [scenario.values.get(name, entry.nominal) for scenario in study.scenarios]
+        if low[index] == high[index] and entry.magnitude:
+            seen += [entry.nominal - entry.magnitude, entry.nominal + entry.magnitude]
+        low[index], high[index] = min([low[index], *seen]), max([high[index], *seen])
+    least, most = np.array([entry.limits for entry in study.inputs.values()]).T
+    return np.append(least, low), np.append(most, high)
+
+
 def generator(study: Study, purpose: str) -> np.random.Generator:
     return np.random.default_rng([study.design.seed, _STREAMS.index(purpose)])
 
@@ -72,8 +84,7 @@ def generator(study: Study, purpose: str) -> np.random.Generator:
 def sampled(study: Study, count: int, purpose: str = "scenario") -> Scenarios:
     """Uniform over the ranges, all disturbances at once, from a scrambled Sobol sequence."""
     low, high = ranges(study)
-    sequence = qmc.Sobol(len(low), rng=generator(study, purpose))
-    unit = sequence.random_base2(math.ceil(math.log2(count)))[:count]
+    unit = sobol_points(len(low), count, generator(study, purpose))
     names = [f"{purpose} {number + 1}" for number in range(count)]
     return Scenarios(names, low + unit * (high - low), np.full(count, 1 / count))
 

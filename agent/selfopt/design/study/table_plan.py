@@ -1,30 +1,17 @@
 """A space-filling plan of runs for the user's simulator."""
 
-import math
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import qmc
 
 from selfopt.core.kernel import Array
 from selfopt.design.study.model import model_source
-from selfopt.design.study.scenarios import nominal_values, ranges
+from selfopt.design.study.scenarios import nominal_values, variable_box
 from selfopt.design.study.schema import Study
+from selfopt.design.study.sobol import sobol_points
 from selfopt.errors import BadInput
 from selfopt.history.export import write_csv
 from selfopt.models.table.surrogate import MAX_FITTED_RUNS, least_runs
-
-
-def variable_box(study: Study) -> tuple[Array, Array]:
-    """The inputs' limits, then the disturbances' ranges, widened to any listed scenario."""
-    low, high = ranges(study)
-    for index, (name, entry) in enumerate(study.disturbances.items()):
-        seen = [scenario.values.get(name, entry.nominal) for scenario in study.scenarios]
-        if low[index] == high[index] and entry.magnitude:
-            seen += [entry.nominal - entry.magnitude, entry.nominal + entry.magnitude]
-        low[index], high[index] = min([low[index], *seen]), max([high[index], *seen])
-    least, most = np.array([entry.limits for entry in study.inputs.values()]).T
-    return np.append(least, low), np.append(most, high)
 
 
 def usual_runs(study: Study) -> int:
@@ -40,8 +27,7 @@ def plan_runs(study: Study, runs: int, seed: int = 0) -> Array:
         raise BadInput(
             f"--runs: {varied.sum()} variables need {least} to {MAX_FITTED_RUNS} runs, not {runs}"
         )
-    sequence = qmc.Sobol(int(varied.sum()), rng=np.random.default_rng(seed))
-    unit = sequence.random_base2(math.ceil(math.log2(runs)))[: runs - 1]
+    unit = sobol_points(int(varied.sum()), runs - 1, np.random.default_rng(seed))
     unit = (unit - unit.min(axis=0)) / np.ptp(unit, axis=0)
     points = np.tile(low, (runs - 1, 1))
     points[:, varied] += unit * (high - low)[varied]
