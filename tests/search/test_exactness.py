@@ -79,6 +79,12 @@ def test_deeper_trees(ny, nu, scenarios, noise, sizes, criterion):
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
+def test_wide_trees_whose_scores_narrow_the_screen(criterion):
+    assert_exact(*random_problem(56, 2, 4, 0.3, seed=1), [3], criterion, best=20)
+    assert_exact(*random_problem(52, 1, 4, 0.3, seed=2), [3], criterion, best=20)
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
 def test_singular_subsets_are_never_listed(criterion):
     G = np.array([[1.0, 3.0], [0.1, 0.3], [0.7, 2.1], [0, 0], [1, 0]])
     results = best_subsets(G, np.ones((5, 1)), np.ones(5), [2], best=10, criterion=criterion)

@@ -52,21 +52,50 @@ def branch(problem: SubsetProblem, tree: Tree, depth: int, scratch: Scratch) -> 
 
 
 @kernel
+def last_scores(free: Records, count: int, m: int) -> float:
+    """The most that m of the first `count` candidates can score, as they stand in that order."""
+    total = 0.0
+    for j in range(count - m, count):
+        total += free[j]["score"]
+    return total
+
+
+@kernel
+def first_leader(free: Records, count: int, m: int, needed: float) -> int:
+    """The first candidate that can score `needed` with m − 1 of those before it, or `count`."""
+    if needed == -math.inf:
+        return m - 1
+    while count >= m and not last_scores(free, count, m) < needed:
+        count -= 1
+    return count
+
+
+@kernel
 def sort_order(keys: Floats, count: int, order: Integers) -> None:
-    """Indices by rising key. An insertion sort, since a node inherits nearly the right order."""
+    """Indices by rising key.
+
+    A short list gets a plain insertion sort, since a node inherits nearly the right order. A long
+    one first gets Shell's passes with wider gaps.
+    """
+    gap = 1
+    while 40 * gap < count:
+        gap = 4 * gap + 1
     for j in range(count):
-        place = j
-        while place > 0 and keys[order[place - 1]] > keys[j]:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = j
+        order[j] = j
+    while gap:
+        for j in range(gap, count):
+            place, moving = j, order[j]
+            while place >= gap and keys[order[place - gap]] > keys[moving]:
+                order[place] = order[place - gap]
+                place -= gap
+            order[place] = moving
+        gap //= 4
 
 
 @kernel
 def arrange(node: Records, free: Records, X: Floats, keys: Floats, scratch: Scratch) -> None:
-    """Sort the candidates by rising key, and obey the keys DROP and REQUIRE."""
+    """Put the candidates in `scratch.order`, which sorts `keys`, and obey DROP and REQUIRE."""
     c, dropped, required, moved = node["count"], 0, 0, False
-    sort_order(keys, c, scratch.order)
     for j in range(c):
         dropped += keys[j] == DROP
         required += keys[j] == REQUIRE

@@ -9,7 +9,7 @@ from selfopt.design.search.kernels.algebra import (
     largest_squared_singular_value,
     rotate,
 )
-from selfopt.design.search.kernels.compiled import kernel
+from selfopt.design.search.kernels.compiled import kernel, part
 from selfopt.design.search.kernels.state import (
     RANK_TOLERANCE,
     Floats,
@@ -28,7 +28,7 @@ def cost_to_beat(ranking: Ranking) -> float:
     return float(ranking.costs[-1] * (1 - TIE))
 
 
-@kernel
+@part
 def offer(problem: SubsetProblem, members: Integers, ranking: Ranking, scratch: Scratch) -> None:
     """Enter a subset in the ranking, if it belongs there and is not there yet."""
     subset, costs, subsets = scratch.order, ranking.costs, ranking.subsets

@@ -22,7 +22,7 @@ from selfopt.design.search.kernels.algebra import (
     invert_lower,
     rounding_margin,
 )
-from selfopt.design.search.kernels.compiled import kernel
+from selfopt.design.search.kernels.compiled import kernel, part
 from selfopt.design.search.kernels.downward import form_information
 from selfopt.design.search.kernels.nodes import DROP, REQUIRE, sort_order
 from selfopt.design.search.kernels.state import Floats, Records, Scratch, SubsetProblem
@@ -33,7 +33,7 @@ MIN_STEPS, MAX_STEPS = 4, 16
 SHIFTS = (0.97, 0.85, 0.5, 0.0)
 
 
-@kernel
+@part
 def relax(
     problem: SubsetProblem,
     X: Floats,
@@ -84,7 +84,7 @@ def relax(
 @kernel
 def mark_by_score(scores: Floats, c: int, m: int, needed: float, scratch: Scratch) -> bool:
     """Whether m scores can reach `needed`. If so, turn into DROP those too low to take part, and
-    into REQUIRE those too high to spare."""
+    into REQUIRE those too high to spare. Leaves their order in `scratch.order`."""
     order = scratch.order
     sort_order(scores, c, order)
     slack = -needed
@@ -112,7 +112,7 @@ def _inherit_weights(free: Records, c: int, m: int, z: Floats) -> None:
         missing -= added
 
 
-@kernel
+@part
 def _invert_information(
     problem: SubsetProblem, X: Floats, N: Floats, z: Floats, c: int, T: float, scratch: Scratch
 ) -> bool:

@@ -4,9 +4,17 @@ import math
 
 from selfopt.design.search.kernels.compiled import entry_point, kernel, part
 from selfopt.design.search.kernels.downward import bound_downward
-from selfopt.design.search.kernels.nodes import DROP, REQUIRE, arrange, branch
+from selfopt.design.search.kernels.nodes import (
+    DROP,
+    REQUIRE,
+    arrange,
+    branch,
+    last_scores,
+    sort_order,
+)
 from selfopt.design.search.kernels.ranking import cost_to_beat, offer
 from selfopt.design.search.kernels.relaxation import mark_by_score, relax
+from selfopt.design.search.kernels.screen import screen
 from selfopt.design.search.kernels.state import (
     DIAGONAL,
     DOWNWARD,
@@ -21,10 +29,14 @@ from selfopt.design.search.kernels.state import (
     SubsetProblem,
     Tree,
 )
-from selfopt.design.search.kernels.upward import count_weak_directions, last_place_averages, screen
+from selfopt.design.search.kernels.upward import count_weak_directions, last_place_averages
 
 # A bound runs if its rate of success, times the nodes below, exceeds this many per row of X.
 DOWNWARD_PRICE, RELAXATION_PRICE = 20.0, 50.0
+# With this many candidates to a place, taking them all says nothing that the relaxation does not.
+CROWD = 16
+# One candidate fewer hardly moves a bound over many, so it waits until one in this many has gone.
+BOUND_PACE = 48
 # The screen runs while it closes at least this share of the branches.
 SCREEN_YIELD = 0.25
 # Once it has closed this share, with one or two places to spare, the bounds are left out: they
@@ -60,7 +72,8 @@ def explore(
             if m == 1:
                 effort -= _complete(problem, tree, depth, effort, ranking, scratch)
                 continue
-            if node["count"] >= m and not node["screened"]:
+            due = first_visit or node["count"] % (1 + node["count"] // BOUND_PACE) == 0
+            if due and node["count"] >= m and not node["screened"]:
                 effort -= _prune_by_bounds(problem, node, free, X, N, m, T, records, scratch)
             if first_visit and not node["required"] and m <= min(problem.nu + 2, node["count"]):
                 effort -= _look_ahead(problem, node, free, X, N, m, T, records, scratch)
@@ -90,6 +103,7 @@ def _prune_upward(
         keys = scratch.vectors[KEYS]
         for j in range(node["count"]):
             keys[j] = DROP if scratch.vectors[DIAGONAL, j] > 0 else j
+        sort_order(keys, node["count"], scratch.order)
         arrange(node, free, X, keys, scratch)
 
 
@@ -129,7 +143,8 @@ def _prune_by_bounds(
     below = _binomial(c, m - 1) / p
     will_relax = c > m and math.inf > T and _success_rate(relaxation) * below > RELAXATION_PRICE
 
-    if _success_rate(downward) * below > DOWNWARD_PRICE:
+    crowded = will_relax and c > CROWD * m
+    if not crowded and _success_rate(downward) * below > DOWNWARD_PRICE:
         spent += (c + p) * p * p
         if bound_downward(problem, X, N, c, T, keys, scratch):
             if will_relax:  # the order stays that of the scores
@@ -137,6 +152,7 @@ def _prune_by_bounds(
                     keys[j] = REQUIRE if keys[j] == REQUIRE else j
             else:
                 node["needed"] = -math.inf
+            sort_order(keys, c, scratch.order)
             arrange(node, free, X, keys, scratch)
         else:
             node["count"] = 0
@@ -182,7 +198,7 @@ def _look_ahead(
     spare = m - weak
     if weak < 1 or not 1 <= spare <= 2:
         return 0
-    share = screen(problem, X, free, c, m, spare, scratch) / (c - m + 1)
+    share = screen(problem, X, node, free, m, spare, scratch)
     record["wins"] += share
     node["screened"] = share > SCREENED_SHARES[spare - 1]
     return c * c * (len(X) + c * (spare - 1) // 6)
@@ -191,12 +207,8 @@ def _look_ahead(
 @kernel
 def _scores_fall_short(node: Records, free: Records, m: int) -> bool:
     """The last relaxation's bound, at the price of m additions."""
-    if node["required"]:  # these are out of order
-        return False
-    total = 0.0
-    for j in range(node["count"] - m, node["count"]):
-        total += free[j]["score"]
-    return bool(total < node["needed"])
+    # Required candidates are out of order.
+    return not node["required"] and last_scores(free, node["count"], m) < node["needed"]
 
 
 @kernel

@@ -22,8 +22,6 @@ from selfopt.design.search.kernels.state import (
     EPSILON,
     SIGNS,
     Floats,
-    Integers,
-    Records,
     Scratch,
     SubsetProblem,
 )
@@ -60,77 +58,6 @@ def count_weak_directions(
     for a in range(nu):
         add_squares(diagonal, signs[a] - rounding, Y[a], c)
     return weak
-
-
-@kernel
-def screen(
-    problem: SubsetProblem, X: Floats, free: Records, c: int, m: int, spare: int, scratch: Scratch
-) -> int:
-    """With one or two places to spare, mark the candidates that cannot lead a branch.
-
-    This looks up to three levels ahead at a few operations a subset, and is what is left when
-    the noise is tiny and no bound works. Returns how many it marked.
-    """
-    r, nu, K, Y = problem.r, problem.nu, scratch.K, scratch.Y
-    weights, rest = scratch.vectors[0], scratch.vectors[1]
-    signs, diagonal = scratch.vectors[SIGNS], scratch.vectors[DIAGONAL]
-    marked = 0
-    for i in range(c):
-        for k in range(r):
-            weights[k] = X[k, i]
-        combine_rows(weights, X, r, i, K[i])
-        for a in range(nu):
-            weight = signs[a] * Y[a, i]
-            for j in range(i):
-                K[i, j] += weight * Y[a, j]
-        if i >= m - 1 and diagonal[i] > 0:
-            scale = 1 / diagonal[i]
-            for j in range(i):
-                rest[j] = diagonal[j] - K[i, j] * K[i, j] * scale
-            if not (
-                _has_lifters(K, i, scale, rest, m - 1, scratch.order)
-                if spare == 1
-                else _has_triples(K, i, scale, rest, m)
-            ):
-                free[i]["may_lead"] = 0
-                marked += 1
-    return marked
-
-
-@kernel
-def _has_lifters(K: Floats, i: int, scale: float, rest: Floats, m: int, lifters: Integers) -> bool:
-    """With the spare place spent on i, what is left of K must be negative definite on the other m
-    members. Whether enough candidates before i pass that test, alone and in pairs."""
-    count = 0
-    for j in range(i):
-        count += rest[j] <= 0
-    if count < m or m < 2:
-        return count >= m
-    count = 0
-    for j in range(i):
-        if rest[j] <= 0:
-            partners, step = 0, K[i, j] * scale
-            for k in lifters[:count]:
-                entry = K[j, k] - step * K[i, k]
-                partners += entry * entry <= rest[j] * rest[k]
-            if partners >= m - 1:
-                return True
-            lifters[count] = j
-            count += 1
-    return False
-
-
-@kernel
-def _has_triples(K: Floats, i: int, scale: float, rest: Floats, m: int) -> bool:
-    """Whether some j < i has m − 2 partners k < j with K's block (i, j, k) not definite."""
-    for j in range(max(m - 2, 0), i):
-        pivot, step, partners = rest[j], K[i, j] * scale, 0
-        for k in range(j):
-            entry = K[j, k] - step * K[i, k]
-            partners += entry * entry >= pivot * rest[k]
-        if pivot <= 0 or partners >= m - 2:
-            return True
-    return False
 
 
 @kernel
