@@ -235,3 +235,8 @@ def test_a_state_in_a_wide_table_parts_nothing(tmp_path):
     content = table("Time,Reactor,T", *["Heating,1"] * 5, *["Cooling,3"] * 5)
     assert means(read(tmp_path, content)) == {"T": (2, 10, 0)}
     assert read(tmp_path, content, states={"Heating": 1, "Cooling": 0}).tags == ("Reactor", "T")
+
+
+@pytest.mark.parametrize("cell", ["2 800,125", "2\xa0800,125", "2'800,125", "2 800.125"])
+def test_three_decimals_after_spaced_thousands_are_no_more_thousands(tmp_path, cell):
+    assert read(tmp_path, table("time,A", f'"{cell}"')).values.tolist() == [[2800.125]]

@@ -26,9 +26,11 @@ MAX_WORDS = 200  # per column; a column of comments has as many as it has rows
 _OTHER = {".": ",", ",": "."}
 _SPACES = " '’\xa0\u2009\u202f"
 _PLAIN = {m: rf"[+-]?(?:[0-9]+[{m}]?[0-9]*|[{m}][0-9]+)(?:[eE][+-]?[0-9]+)?" for m in _OTHER}
+_LAKHS = {".": "|(?:,[0-9]{2})+,[0-9]{3}", ",": ""}  # as in India: 12,34,567
+# A number groups its digits in one way, so the comma of 1 234,567 is its decimal mark.
 _GROUPED = {
     mark: rf"[+-]?[1-9][0-9]{{0,2}}"
-    rf"(?:(?:[{other}{_SPACES}][0-9]{{3}})+|(?:,[0-9]{{2}})+,[0-9]{{3}})"
+    rf"(?:(?:[{other}][0-9]{{3}})+|(?:[{_SPACES}][0-9]{{3}})+{_LAKHS[mark]})"
     rf"(?:[{mark}][0-9]*)?"
     for mark, other in _OTHER.items()
 }
