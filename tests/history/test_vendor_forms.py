@@ -240,3 +240,11 @@ def test_a_state_in_a_wide_table_parts_nothing(tmp_path):
 @pytest.mark.parametrize("cell", ["2 800,125", "2\xa0800,125", "2'800,125", "2 800.125"])
 def test_three_decimals_after_spaced_thousands_are_no_more_thousands(tmp_path, cell):
     assert read(tmp_path, table("time,A", f'"{cell}"')).values.tolist() == [[2800.125]]
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"), [("Validity", "1E+00", "0E+00"), ("Quality", "1.92e+02", "2.4e+01")]
+)
+def test_quality_codes_may_have_exponents(tmp_path, name, good, bad):
+    history = read(tmp_path, table(f"time,A,{name}", f"1,{good}", f"9,{bad}", f"3,{good}"))
+    assert means(history) == {"A": (2, 2, 1)}

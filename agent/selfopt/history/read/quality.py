@@ -51,8 +51,10 @@ class LabelColumn:
 def code_of(text: str) -> int | None:
     if re.fullmatch(r"(?i)0x[0-9a-f]{1,8}", text):
         return int(text, 16)
-    match = re.fullmatch(r"(-?\d{1,10})(?:[.,]0*)?(?:e\+0+)?", text)
-    return int(match[1]) if match else None
+    if not re.fullmatch(r"-?\d{1,10}(?:[.,]\d*)?(?:[eE][+-]?\d+)?", text):
+        return None
+    number = float(text.replace(",", "."))  # an export may format codes like its values: 1.92E+02
+    return int(number) if number.is_integer() and abs(number) < 1e10 else None
 
 
 def is_good_word(text: str) -> bool:
