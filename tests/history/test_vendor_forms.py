@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from selfopt.errors import BadInput
@@ -247,4 +249,12 @@ def test_three_decimals_after_spaced_thousands_are_no_more_thousands(tmp_path, c
 )
 def test_quality_codes_may_have_exponents(tmp_path, name, good, bad):
     history = read(tmp_path, table(f"time,A,{name}", f"1,{good}", f"9,{bad}", f"3,{good}"))
+    assert means(history) == {"A": (2, 2, 1)}
+
+
+def test_a_stand_in_is_found_in_another_unit_and_in_single_precision(tmp_path):
+    history = read(tmp_path, table("time,A", "1 kW", "-9999 W", "3 kW"), missing=[-9999])
+    assert means(history) == {"A": (2, 2, 1)}
+    pq.write_table(pa.table({"A": pa.array([1, -999.9, 3], pa.float32())}), tmp_path / "a.parquet")
+    history = read_history(tmp_path / "a.parquet", ReadOptions(period="1s", missing=[-999.9]))
     assert means(history) == {"A": (2, 2, 1)}

@@ -21,7 +21,6 @@ from selfopt.history.read.numerals import (
     clean_signal,
     is_number,
     reject,
-    reject_stand_ins,
 )
 from selfopt.history.read.quality import LabelColumn, QualityJudge
 from selfopt.history.read.signals import Signals, alternates, by_tag, parted
@@ -198,7 +197,6 @@ class Gatherer:
             values[own], codes[own] = part[:2]
             stated = self._unit(tag, own) if long else self._header.units[index]
             kept[tag] = own, timeline, unit or stated or words.unit_in(tag)
-        reject_stand_ins(column, values, codes, options, self._notices)
         qualities = [self._labels[quality] for quality in self._group.qualities.get(index, [])]
         for word, bad in judge.rejections(qualities, codes < 0):
             reject(values, codes, bad, column.code(word))

@@ -253,11 +253,12 @@ def reject(values: Floats, codes: Integers, bad: Mask, code: int) -> None:
     values[bad], codes[bad] = np.nan, code
 
 
-def reject_stand_ins(
+def _reject_stand_ins(
     column: NumberColumn, values: Floats, codes: Integers, options: ReadOptions, notices: Notices
 ) -> None:
     for number in options.missing:
-        if (found := values == number).any():
+        single = float(np.float32(number)) if 1e-37 < abs(number) < 3.4028235677e38 else number
+        if (found := (values == number) | (values == single)).any():  # Parquet may hold singles
             reject(values, codes, found, column.code(f"{number:g}"))
             notices.used.add("missing")
 
@@ -269,12 +270,13 @@ def clean_signal(
     options: ReadOptions,
     notices: Notices,
 ) -> str:
-    """Reads one tag's states and units in place, and returns the unit that its cells give.
+    """Reads one tag's states, stand-ins and units in place, and returns the unit of its cells.
 
     `signal` has its values, the codes of its words, and those of its units.
     """
     values, codes, units = signal
     apply_states(tag, values, codes, column.words, options, notices)
+    _reject_stand_ins(column, values, codes, options, notices)  # before a prefix rescales them
     if units is None:
         return ""
     unit, odd = column.units.settle(tag, values, units, notices)

@@ -27,7 +27,6 @@ from selfopt.history.read.numerals import (
     NumberColumn,
     clean_signal,
     count_words,
-    reject_stand_ins,
     settle_marks,
 )
 from selfopt.history.read.quality import QualityJudge
@@ -164,7 +163,6 @@ def read_table(path: Path | str, options: ReadOptions | None = None) -> Table:
                 texts[column.name] = np.array([*column.words, ""], dtype=object)[codes]
             signal = own, codes, column.units.codes(len(own))
             unit = clean_signal(column, column.name, signal, options, notices)
-            reject_stand_ins(column, own, codes, options, notices)
             values[:, place], status_words[column.name] = own, count_words(codes, column.words)
             units[column.name] = unit or header.units[index] or words.unit_in(column.name)
         notices += _idle_options(options, _MAY_BE_IDLE + _NOT_FOR_TABLES, notices)
