@@ -117,3 +117,12 @@ def test_the_skipped_hour(tmp_path):
     assert history.period == 60
     with pytest.raises(BadInput, match="never showed"):
         read(tmp_path, table("2024-03-31 02:30"), timezone="Europe/Oslo")
+
+
+def test_seconds_of_one_digit_and_minutes_without_hours(tmp_path):
+    day = "2024-03-13 10:00:"
+    history = read(tmp_path, table(f"{day}0", f"{day}5", f"{day}10"))
+    assert np.diff(history.seconds).tolist() == [5, 5]
+    assert read(tmp_path, table("05:43.5", "06:43.5")).seconds.tolist() == [343.5, 403.5]
+    with pytest.raises(BadInput, match=r"row 2: '2024-03-13 05:43\.0' is not a time"):
+        read(tmp_path, table("2024-03-13 05:43.0", "2024-03-13 06:43.0"))

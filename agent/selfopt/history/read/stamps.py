@@ -38,7 +38,8 @@ _ZONE = r"z|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{2,4}t|utc|mes?z|msk|[a-z]+/[a
 # The same pattern serves Python and Arrow. A clock alone is a time of day or an elapsed time.
 _STAMP = (
     rf"(?i)^'?{_WEEKDAY}(?:(?P<date>{_DATE}|\d{{8}}[t ])(?:[t_]|,? +|:|$|))?"
-    r"(?:(?P<clock>\d{1,4}:\d\d(?::\d\d)?|\d\d?\.\d\d\.\d\d|\d{6})(?:[.,:](?P<fraction>\d{1,12}))?"
+    r"(?:(?P<clock>\d{1,4}:\d\d(?::\d\d?)?|\d\d?\.\d\d\.\d\d|\d{6})"
+    r"(?:[.,:](?P<fraction>\d{1,12}))?"
     rf" ?(?P<half>[ap]\.?m\b\.?)? ?(?P<zone>{_ZONE})?)?$"
 )
 _ZONE_HOURS = {
@@ -174,6 +175,11 @@ class StampColumn:
             has_date, clock <= 86400, _look_up(found["clock"], lambda t: ":" in t) > 0
         )
         valid &= (half == 0) | ((clock < 13 * 3600) & (has_clock > 0))
+        # 05:43.2 is minutes and seconds, as Excel shows them. Beside a date, the hour is lost.
+        hourless = _look_up(found["clock"], lambda text: text.count(":") == 1) > 0
+        hourless &= _look_up(found["fraction"], bool) > 0
+        valid &= ~hourless | ~(has_date | (half > 0))
+        clock = np.where(hourless, clock // 60, clock)
         clock = np.where(half > 0, clock % 43200 + (half - 1) * 43200, clock) * MICROSECONDS
         clock += _look_up(found["fraction"], lambda text: round(float(f"0.{text}") * MICROSECONDS))
         return valid, *found["date"], clock, found["zone"]
