@@ -126,3 +126,11 @@ def test_seconds_of_one_digit_and_minutes_without_hours(tmp_path):
     assert read(tmp_path, table("05:43.5", "06:43.5")).seconds.tolist() == [343.5, 403.5]
     with pytest.raises(BadInput, match=r"row 2: '2024-03-13 05:43\.0' is not a time"):
         read(tmp_path, table("2024-03-13 05:43.0", "2024-03-13 06:43.0"))
+
+
+def test_a_blank_clock_is_midnight_only_where_a_day_begins(tmp_path):
+    rows = "Date,Time,x\n2024-03-13,23:58,1\n2024-03-13,{},2\n2024-03-13,23:59:30,3\n"
+    history = read(tmp_path, rows.format("23:59") + "2024-03-14,,4\n2024-03-14,00:01,5\n")
+    assert np.diff(history.seconds).tolist() == [60, 30, 30, 60]
+    with pytest.raises(BadInput, match="row 3: has values but no time"):
+        read(tmp_path, rows.format(""))

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from selfopt.errors import BadInput
 from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
-from selfopt.history.read.block import Block, Cells, as_text, filled, matches
+from selfopt.history.read.block import Block, Cells, as_text, distinct, filled, matches
 from selfopt.history.read.counted_time import after_start, counted_stamps
 from selfopt.history.read.growing import Growing
 from selfopt.history.read.header import Header
@@ -99,6 +99,15 @@ class Gatherer:
             return first
         day = pc.replace_substring_regex(as_text(first), "[T ]00:00:00$", "")
         joined = pc.binary_join_element_wise(day, as_text(rest[0]), " ")
+        # Some exports leave midnight blank. Amid the rows of its day, a blank is a lost time.
+        lost = ~filled(rest[0])
+        if lost.any():
+            days = distinct(day)[1]
+            timed = np.flatnonzero(~lost)
+            around = np.r_[-1, days[timed], -1]
+            before = np.searchsorted(timed, np.arange(len(days)))
+            lost &= (around[before] == days) & (around[before + 1] == days)
+            joined = pc.if_else(pa.array(lost), "", joined)
         return pc.utf8_trim_whitespace(joined)
 
     def _add_times(self, block: Block) -> Mask:
