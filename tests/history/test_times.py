@@ -134,3 +134,19 @@ def test_a_blank_clock_is_midnight_only_where_a_day_begins(tmp_path):
     assert np.diff(history.seconds).tolist() == [60, 30, 30, 60]
     with pytest.raises(BadInput, match="row 3: has values but no time"):
         read(tmp_path, rows.format(""))
+
+
+@pytest.mark.parametrize("start", ["2024-03-31T00:00", "2024-10-27T00:00"])
+def test_elapsed_time_runs_on_evenly_when_the_clocks_change(tmp_path, start):
+    local = {"start": start, "timezone": "Europe/Oslo"}
+    spaced = read(tmp_path, "x\n1\n2\n3\n", period="2h", **local)
+    counted = read(tmp_path, table(0, 2, 4, name="Time (h)"), **local)
+    for history in (spaced, counted):
+        assert np.diff(history.seconds).tolist() == [7200, 7200]
+        assert history.start.isoformat().startswith(start)
+
+
+def test_a_blank_among_evenly_spaced_rows_is_pointed_out(tmp_path):
+    (notice,) = read(tmp_path, "x,y\n1,1\n2,2\n,\n4,4\n", period="1min").notices
+    assert notice.startswith("row 4 is blank")
+    assert not read(tmp_path, "x\n\n1\n\n2\n\n3\n", period="1min").notices

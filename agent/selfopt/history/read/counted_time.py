@@ -1,6 +1,7 @@
 """Times that are plain numbers: Excel days, counts since 1970, elapsed time, or row numbers."""
 
 from datetime import timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -58,7 +59,7 @@ def counted_stamps(
         clock = numbers * _MICROSECONDS_PER[form.removeprefix("epoch-")]
     if form in ELAPSED_TIME_FORMATS:
         notices.used.add("start")
-        return after_start(clock, options)
+        return elapsed_stamps(clock, options)
     return _stamps(clock, 0 if options.timezone else None)
 
 
@@ -73,6 +74,15 @@ def _run_together(numbers: Floats) -> Floats | None:
                 return None
             return np.asarray(times.cast(pa.int64()), dtype=float)
     return None
+
+
+def elapsed_stamps(elapsed: Floats | Integers, options: ReadOptions) -> Stamps:
+    """As `after_start`, for time that runs on evenly when the clocks are changed."""
+    if options.timezone and options.start and options.start.utcoffset() is None:
+        fold = int(options.repeated_hour == "second")
+        start = options.start.replace(tzinfo=ZoneInfo(options.timezone), fold=fold)
+        options = options.model_copy(update={"start": start})
+    return after_start(elapsed, options)
 
 
 def after_start(elapsed: Floats | Integers, options: ReadOptions) -> Stamps:

@@ -11,7 +11,7 @@ from selfopt.errors import BadInput
 from selfopt.history.options import OptionNeeded, ReadOptions
 from selfopt.history.read import vocabulary as words
 from selfopt.history.read.block import Block, Cells, as_text, distinct, filled, matches
-from selfopt.history.read.counted_time import after_start, counted_stamps
+from selfopt.history.read.counted_time import after_start, counted_stamps, elapsed_stamps
 from selfopt.history.read.growing import Growing
 from selfopt.history.read.header import Header
 from selfopt.history.read.layout import Group
@@ -216,7 +216,15 @@ class Gatherer:
         group, options = self._group, self._options
         if not group.time:
             self._notices.used.add("start")
-            return after_start(np.arange(len(rows)) * (options.period or 0) * MICROSECONDS, options)
+            steps = np.diff(rows)
+            if len(steps) and (uneven := steps > steps.min()).any():
+                self._notices.add(
+                    "rows_without_time",
+                    f"row {rows[uneven.argmax() + 1] - 1} is blank or no data, and takes no "
+                    "--period. If it is a lost sample, write NaN in it, or later times are early",
+                )
+            elapsed = np.arange(len(rows)) * (options.period or 0) * MICROSECONDS
+            return elapsed_stamps(elapsed, options)
         if group.counted and len(rows):
             name, below = (
                 cells[group.time[0]] for cells in (self._header.names, self._header.units)
