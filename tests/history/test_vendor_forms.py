@@ -258,3 +258,10 @@ def test_a_stand_in_is_found_in_another_unit_and_in_single_precision(tmp_path):
     pq.write_table(pa.table({"A": pa.array([1, -999.9, 3], pa.float32())}), tmp_path / "a.parquet")
     history = read_history(tmp_path / "a.parquet", ReadOptions(period="1s", missing=[-999.9]))
     assert means(history) == {"A": (2, 2, 1)}
+
+
+def test_a_first_row_that_starts_with_a_numbered_label_or_an_error_is_data(tmp_path):
+    rows = "".join(f"#1 boiler,2024-03-13 10:0{n},{n}\n" for n in range(3))
+    assert means(read(tmp_path, f"Tag,Time,Value\n{rows}")) == {"#1 boiler": (1, 3, 0)}
+    history = read(tmp_path, "A,B\n#DIV/0!,1\n2,2\n3,3\n", period="1min")
+    assert history.column("B").tolist() == [1, 2, 3]

@@ -13,6 +13,7 @@ from selfopt.history.read.stamps import is_stamp
 from selfopt.history.record import Notices
 
 Row = list[str]
+_SHEET_ERRORS = ("#N/A", "#VALUE", "#DIV/0", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 
 
 @dataclass
@@ -92,7 +93,9 @@ def _time_column(rows: list[Row]) -> int | None:
 
 
 def _is_data(row: Row, time_column: int | None) -> bool:
-    if next(filter(None, row), "").startswith("#") and not row[0].startswith(("#N/A", "#VALUE")):
+    first = next(filter(None, row), "")
+    # A spreadsheet's error is no comment, and nor is a label such as "#1 boiler".
+    if first.startswith("#") and not (first.startswith(_SHEET_ERRORS) or first[1:2].isdigit()):
         return False
     if time_column is not None and is_stamp(row[time_column]):
         return True
