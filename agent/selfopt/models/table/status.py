@@ -26,12 +26,17 @@ _STATUS_COLUMN = re.compile(
 )
 _FAILURE = re.compile(
     r"error|fail|diverg|infeasible|unconverged|unsolved|abort|crash|time ?out|invalid|max\w* ?iter"
-    r"|unsuccess|fehler|\b(?:not?|non|nok|bad|false)\b"
+    r"|unsuccess|fehler|\b(?:not?|non|nok|bad|false|cannot|unable)\b|n['’]t\b|incomplete"
+    r"|no[nt]?(?:conv|solv|ok|complete|optimal|success|feasible)"
 )
 _SUCCESS = re.compile(
-    r"\b(?:ok|good|done)\b|converge|success|solved|complete|optimal|results available"
+    r"\b(?:ok|good|done)\b|converge|success|succeeded|solved|complete|(?<!sub)optimal"
+    r"|results available"
 )
-_NO_FAULT = re.compile(r"\b(?:no|without|0) (?:errors?|warnings?|failures?)(?: or warnings)?")
+_NO_FAULT = re.compile(
+    r"\b(?:no ?|without |0 )(?:errors?|warnings?|failures?)(?: or warnings)?|error.free"
+)
+_FRACTION = re.compile(r"-?\d+(?:\.\d+|(?:\.\d+)?e[-+]\d+)")
 _TRUTHS = {
     **dict.fromkeys(("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero"), True),
     **dict.fromkeys(("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso"), False),
@@ -56,18 +61,22 @@ def marked_failed(
     if stated and not columns:
         notices.append("good_quality applies to nothing: name its column in quality_columns")
     failed, unclear = np.zeros(len(table.rows), dtype=bool), {}
-    for tag in columns:
-        labels = _labels(table, tag)
+    every = {tag: _labels(table, tag) for tag in columns}
+    # A code is stated for the column that needs it. 0 may be a good Status, but not Converged.
+    obvious = [tag for tag in columns if any(k.fullmatch(plain(tag)) for k in kinds[:2])]
+    taken = {x for tag in columns if tag not in obvious for x in stated & set(every[tag])}
+    for tag, labels in every.items():
         seen = sorted(set(labels[complete]) - {""})
-        if not options.quality_columns and any(re.fullmatch(r"-?\d*[.e]\S*\d", x) for x in seen):
+        if not options.quality_columns and any(map(_FRACTION.fullmatch, seen)):
             continue  # a result or a residual, and no code
         codes = [label for label in seen if label.lstrip("-").isdigit()]
         if not options.quality_columns and len(codes) > (0 if plain(tag) == "result" else 8):
             continue
-        if stated and (len(columns) == 1 or stated & set(seen)):
-            failed |= ~np.isin(labels, [*stated, ""])
-            continue
         verdicts = {label: _succeeded(label, plain(tag)) for label in seen}
+        own = stated - taken if tag in obvious and None not in verdicts.values() else stated
+        if own and (len(columns) == 1 or own & set(seen)):
+            failed |= ~np.isin(labels, [*own, ""])
+            continue
         failed |= np.isin(labels, [label for label, good in verdicts.items() if good is False])
         if doubtful := [label for label, good in verdicts.items() if good is None]:
             unclear[tag] = labels, doubtful
@@ -82,7 +91,9 @@ def marked_failed(
                 f"{table.source}: {tag!r} holds {', '.join(left[:8])}, and simulators disagree on "
                 f"which of these means that a run converged. {remedy}"
             )
-        if len(left) > 1 and (kept := [label for label in doubtful if label in left]):
+        # A column may also be blank unless something went wrong.
+        differ = len(set(labels[complete & ~failed])) > 1
+        if differ and (kept := [label for label in doubtful if label in left]):
             notices.append(f"runs whose {tag!r} is {', '.join(kept[:5])} count as good. {remedy}")
     return failed
 
@@ -102,6 +113,7 @@ def _succeeded(label: str, column: str) -> bool | None:
         if about_failure:
             return label == "0"
         return {"1": True, "0": False}.get(label) if _SUCCESS_COLUMN.fullmatch(column) else None
+    label = label.replace("_", " ")  # a solver's constant, such as NOT_CONVERGED
     rest = _NO_FAULT.sub("", label)
     if _FAILURE.search(rest):
         return False
