@@ -31,3 +31,11 @@ def test_a_stated_code_does_not_turn_another_column_round(tmp_path, column, yes,
 def test_an_unknown_word_among_blanks_is_pointed_out(tmp_path):
     (notice,) = runs_of(tmp_path, "u,J,Error\n1,1,\n2,4,Dry tray\n3,9,\n").notices
     assert "is dry tray count as good" in notice
+
+
+def test_a_summary_below_the_runs_is_no_run_but_a_case_may_have_such_a_name(tmp_path):
+    text = "Case,u,J,Converged\na,1,9,1\nb,2,4,1\nc,3,1,1\n"
+    runs = runs_of(tmp_path, text + "Average,2,4.67,1\nMax,3,9,1\nTotal,6,14,3\n")
+    assert (runs.y.ravel().tolist(), len(runs.failed)) == ([9, 4, 1], 0)
+    assert runs.notices == ["runs.csv: row 5, 6, 7: a summary of the runs, and left out"]
+    assert runs_of(tmp_path, text + "Max,4,0,1\n").y.ravel().tolist() == [9, 4, 1, 0]

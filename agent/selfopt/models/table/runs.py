@@ -1,5 +1,6 @@
 """A filled-in table of simulator runs, checked against what the study needs."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from selfopt.files.schema import suggestion
 from selfopt.history.naming import find_columns
 from selfopt.history.options import OptionNeeded
 from selfopt.history.read.reader import read_table
+from selfopt.history.read.vocabulary import names_summary, plain
+from selfopt.history.record import Table
 from selfopt.models.source import ModelSpec
 from selfopt.models.table.status import marked_failed
 
@@ -67,15 +70,20 @@ def read_runs(spec: ModelSpec) -> Runs:
         if notice.about not in _STATUS_OPTIONS
         and (notice.code != "states" or notice.about[0] in columns.values())
     ]
-    good = np.asarray(placed & results.all(axis=1))
+    is_run = np.ones(len(x), dtype=bool)
+    if totals := _summary_rows(table, np.hstack([x, y]), columns.values()):
+        is_run[totals] = False
+        listed = ", ".join(map(str, table.rows[totals]))
+        told.append(f"row {listed}: a summary of the runs, and left out")
+    good = np.asarray(is_run & placed & results.all(axis=1))
     good &= ~marked_failed(table, spec.table.read, columns.values(), good, told)
     if not good.any():
         raise BadInput(f"{table.source}: no run has all its values. Check the results and status")
     notices = [f"{spec.reference}: {text}" for text in told]
-    if not placed.all():
+    if (unplaced := is_run & ~placed).any():
         notices.append(
-            f"{spec.reference}: {(~placed).sum()} rows lack an input or a disturbance and are "
-            f"left out, such as row {table.rows[~placed][0]}."
+            f"{spec.reference}: {unplaced.sum()} rows lack an input or a disturbance and are "
+            f"left out, such as row {table.rows[unplaced][0]}."
         )
     varies = np.ptp(x[good], axis=0) > 0
     fixed = {name: value for name, value in defaults.items() if value is not None}
@@ -88,7 +96,29 @@ def read_runs(spec: ModelSpec) -> Runs:
         x=x[good][:, varies],
         y=y[good],
         rows=table.rows[good].tolist(),
-        failed=x[placed & ~good][:, varies],
+        failed=x[is_run & placed & ~good][:, varies],
         fixed={name: value for name, value in fixed.items() if name not in variables},
         notices=notices,
     )
+
+
+def _summary_rows(table: Table, values: Array, used: Collection[str]) -> list[int]:
+    """The places of rows such as Total below the runs.
+
+    A case may be called Max or Average too, so such a row's numbers must bear its name out.
+    """
+    texts = [words for tag, words in table.texts.items() if tag not in used]
+    names: dict[int, str] = {}
+    for row in range(len(values) - 1, 0, -1):
+        if not (found := [plain(words[row]) for words in texts if names_summary(words[row])]):
+            break
+        names[row] = found[0]
+    runs = np.ma.masked_invalid(values[: len(values) - len(names)])
+    mean, low, high = runs.mean(axis=0), runs.min(axis=0), runs.max(axis=0)
+    expected = {"min": low, "max": high, "ave": mean, "avg": mean, "mea": mean}
+    return [
+        row
+        for row, name in reversed(names.items())
+        if name[:3] not in expected
+        or not np.ma.filled(abs(values[row] - expected[name[:3]]) > 0.01 * (high - low), 0).any()
+    ]
