@@ -34,7 +34,8 @@ def read_outputs(names: tuple[str, ...], given: dict[str, float], outputs: objec
     known = {**given, **outputs}
     found = [known[name] if name in known else _derived(name, known) for name in names]
     try:
-        values = np.array(found, dtype=float).reshape(len(names))
+        # A plain cast would drop the imaginary part of NumPy's complex numbers.
+        values = np.array(found).astype(float, casting="same_kind").reshape(len(names))
     except (TypeError, ValueError):
         values = np.array([_number(name, value) for name, value in zip(names, found, strict=True)])
     if not np.isfinite(values).all():
@@ -55,9 +56,11 @@ def _derived(name: str, known: dict[str, object]) -> float:
 
 
 def _number(name: str, value: object) -> float:
-    if isinstance(value, complex):
-        return np.nan  # what Python makes of a negative number's root
     try:
+        if np.iscomplexobj(array := np.asarray(value)):
+            # A negative number's root is no answer, but numpy.roots gives real ones so too.
+            number = complex(array.item())
+            return number.real if abs(number.imag) <= 1e-9 * abs(number.real) else np.nan
         return float(np.asarray(value, dtype=float).item())
     except (TypeError, ValueError):
         raise BadInput(f"its output {name!r} must be one number, not {value!r:.60}") from None
