@@ -16,6 +16,11 @@ from selfopt.files.schema import suggestion
 from selfopt.models.outputs import describe
 from selfopt.models.source import Model, ModelSpec, file_digest
 
+# The folders that were put on sys.path for models, and the modules that models took from them.
+MODEL_FOLDERS: set[str] = set()
+_NEIGHBOURS: dict[str, tuple[Path, Path, bytes]] = {}  # each one's folder, file and digest
+_PREFIX = "_selfopt_model_"
+
 
 @dataclass(frozen=True)
 class FunctionSource:
@@ -89,17 +94,55 @@ def _import_file(path: Path) -> ModuleType:
     path = path.resolve()
     source = path.read_bytes()
     # Named by place and content: two studies may each have a plant.py, and either may be edited.
-    name = "_selfopt_model_" + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
+    name = _PREFIX + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
+    _make_neighbours_importable(path.parent)
     if name in sys.modules:
         return sys.modules[name]
     module = ModuleType(name)
     module.__file__ = str(path)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # the model may import its neighbours
     sys.modules[name] = module
+    known = set(sys.modules)
     try:
         exec(compile(source, str(path), "exec"), vars(module))
     except BaseException:
         del sys.modules[name]
         raise
+    finally:
+        for new in sys.modules.keys() - known:
+            file = Path(getattr(sys.modules[new], "__file__", None) or "")
+            if file.suffix == ".py" and any(map(file.is_relative_to, _places(new, path.parent))):
+                _NEIGHBOURS[new] = path.parent, file, file_digest(file)
     return module
+
+
+def _places(module: str, folder: Path) -> tuple[Path, Path]:
+    """Where a module would be as a neighbour: in a file of its own, or in a package."""
+    top = module.partition(".")[0]
+    return folder / f"{top}.py", folder / top
+
+
+def _make_neighbours_importable(folder: Path) -> None:
+    """Python keeps a module by its name, though it be another study's or have been edited."""
+    if str(folder) in MODEL_FOLDERS or str(folder) not in sys.path:
+        MODEL_FOLDERS.add(str(folder))
+        paths = [entry for entry in sys.path if entry != str(folder)]
+        paths.insert(
+            min((i for i, p in enumerate(paths) if p in MODEL_FOLDERS), default=len(paths)),
+            str(folder),
+        )
+        sys.path[:] = paths
+    stale = {
+        home
+        for name, (home, file, digest) in _NEIGHBOURS.items()
+        if (home != folder and any(map(Path.exists, _places(name, folder))))
+        or (home == folder and not (file.is_file() and file_digest(file) == digest))
+    }
+    if not stale:
+        return
+    for name, (home, _, _) in list(_NEIGHBOURS.items()):
+        if home in stale:
+            del _NEIGHBOURS[name]
+            sys.modules.pop(name, None)
+    for name, module in list(sys.modules.items()):
+        if name.startswith(_PREFIX) and Path(module.__file__ or "").parent in stale:
+            del sys.modules[name]

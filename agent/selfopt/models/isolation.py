@@ -27,6 +27,7 @@ from queue import Empty, SimpleQueue
 from typing import IO, Any, NamedTuple, NoReturn, TypeVar, cast
 
 from selfopt.files.quantities import format_duration
+from selfopt.models.function import MODEL_FOLDERS
 from selfopt.models.outputs import NoSteadyState
 from selfopt.models.source import Model
 
@@ -90,7 +91,9 @@ class Worker:
         if may_fork and _safe_to_fork():
             self._pid, self._requests, answers = self._fork()
         else:
-            command = [sys.executable, "-c", _START, str(self._folder), *sys.path]
+            # An earlier study's folder could hide this model's neighbours.
+            paths = [path for path in sys.path if path not in MODEL_FOLDERS]
+            command = [sys.executable, "-c", _START, str(self._folder), *paths]
             self._process = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
             )
