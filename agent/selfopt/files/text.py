@@ -3,6 +3,7 @@
 import codecs
 import logging
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,7 +27,7 @@ def read_text(path: Path, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
         raise BadInput(f"{path}: larger than the limit of {max_bytes / 1e6:g} MB for this file.")
     for encoding in _likely_encodings(raw):
         try:
-            text = raw.decode(encoding)
+            text = _as_windows(raw) if encoding == "cp1252" else raw.decode(encoding)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
@@ -35,6 +36,14 @@ def read_text(path: Path, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
                 logging.getLogger("selfopt").warning(notice, path, extra={"kind": "configuration"})
             return text.replace("\r\n", "\n").replace("\r", "\n")
     raise BadInput(f"{path}: not a text file, or cut short. Save it as UTF-8.")
+
+
+def _as_windows(raw: bytes) -> str:
+    """A line pasted into UTF-8 by an old editor must not garble the file's other letters."""
+    if not re.search(rb"^\xef\xbb\xbf|[\xc2\xc3][\xa0-\xbf]", raw):
+        return raw.decode("cp1252")
+    text = raw.decode("utf-8-sig", "surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda x: bytes([ord(x[0]) & 0xFF]).decode("cp1252"), text)
 
 
 def _likely_encodings(raw: bytes) -> tuple[str, ...]:
