@@ -32,7 +32,8 @@ _KINDS = {
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest known one, or the choices."""
     choices = list(known)
-    if near := difflib.get_close_matches(name, choices, n=1):
+    near = [choice for choice in choices if choice.casefold() == name.casefold() and choice != name]
+    if near := near or difflib.get_close_matches(name, choices, n=1):
         return f"did you mean {near[0]!r}?"
     return "choose from " + ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
 
@@ -61,6 +62,8 @@ class Section(BaseModel):
 
 
 def _known_format(version: object) -> int:
+    if version == "1":
+        raise ValueError("write the 1 without quotes")
     if type(version) not in (int, float) or version != 1:
         raise ValueError(
             f"this selfopt reads format 1, not {version!r}; correct it or upgrade selfopt"
@@ -81,9 +84,7 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise BadInput(
-            f"{path}: not valid TOML: {error}{_unexpected_letter(text, error)}"
-        ) from error
+        raise BadInput(f"{path}: not valid TOML: {error}{_likely_cause(text, error)}") from error
 
 
 def _refuse_deep_keys(text: str, path: Path) -> None:
@@ -104,18 +105,28 @@ def parse_json(text: str, path: Path) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise BadInput(
-            f"{path}: not valid JSON: {error}{_unexpected_letter(text, error)}"
-        ) from error
+        raise BadInput(f"{path}: not valid JSON: {error}{_likely_cause(text, error)}") from error
 
 
-def _unexpected_letter(text: str, error: Exception) -> str:
-    """Text pasted from a document has spaces and quotes that only look like the plain ones."""
+def _likely_cause(text: str, error: Exception) -> str:
+    """The remedy for what people often type or paste, which the parsers do not name."""
+    if not text.strip():
+        return ". The file is empty."
     if place := re.search(r"line (\d+),? column (\d+)", str(error)):
         line, column = map(int, place.groups())
-        letter = "".join(text.split("\n")[line - 1 : line])[column - 1 : column]
-        if not letter.isascii():
+        lines = text.split("\n")
+        own = "".join(lines[line - 1 : line])
+        before, after = "".join(lines[: line - 1]) + own[: column - 1], own[column - 1 :]
+        if not (letter := after[:1]).isascii():  # it may only look like a plain space or quote
             return f". There is a {unicodedata.name(letter, repr(letter))} there; type it anew."
+        if after.startswith("```"):
+            return ". Remove the lines of ``` around the text."
+        if after.startswith("//"):
+            return ". Remove the // comment."
+        if letter in ("]", "}") and before.rstrip().endswith(","):
+            return f". Remove the comma before the {letter}."
+        if "\\" in own and re.search("escape|hex value", str(error)):
+            return ". Write each \\ twice, or use / in a path."
     return ""
 
 
@@ -154,6 +165,8 @@ def _describe(fault: Mapping[str, Any]) -> str:
         problem = "is missing; add it"
     elif fault["type"] in ("model_type", "dict_type"):
         problem = "should be a table of keys and values"
+    elif fault["type"] in ("float_type", "int_type") and isinstance(fault["input"], str):
+        problem = fault["msg"].replace("Input should", "should") + ", without quotes"
     else:
         problem = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
     return f"{key.removeprefix('.')}: {problem}" if key else problem
