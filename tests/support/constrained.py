@@ -14,6 +14,7 @@ from selfopt.reports.design import write_design
 from selfopt.simulation.closed_loop import simulate
 
 PLANTS = Path(__file__).parents[1] / "constraints/plants"
+EVAPORATOR = Path(__file__).parents[1] / "models/studies/evaporator/plant.py"
 # The most that each may lose with perfect sensors, and the ends of a ramp across its active sets.
 CASES = {
     "evaporator": (1.5, {"X1": (4.75, 5.25), "T1": (32, 48), "T200": (20, 30)}),
@@ -26,6 +27,7 @@ CASES = {
 def copied(name, folder, as_given=False):
     """Its study file: without regions and hold_active, and with every candidate, or as given."""
     shutil.copytree(PLANTS, folder, dirs_exist_ok=True)
+    shutil.copy(EVAPORATOR, folder / "evaporator")
     path = folder / name / "study.toml"
     if not as_given:
         text = re.sub(
