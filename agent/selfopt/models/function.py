@@ -108,11 +108,17 @@ def _import_file(path: Path) -> ModuleType:
         del sys.modules[name]
         raise
     finally:
-        for new in sys.modules.keys() - known:
-            file = Path(getattr(sys.modules[new], "__file__", None) or "")
-            if file.suffix == ".py" and any(map(file.is_relative_to, _places(new, path.parent))):
-                _NEIGHBOURS[new] = path.parent, file, file_digest(file)
+        _note_neighbours(sys.modules.keys() - known, path.parent)
     return module
+
+
+def _note_neighbours(imported: Iterable[str], folder: Path) -> None:
+    for name in imported:
+        # Other modules are left untouched: some load lazily, at the first look at them.
+        if places := [place for place in _places(name, folder) if place.exists()]:
+            file = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+            if file.suffix == ".py" and any(map(file.is_relative_to, places)):
+                _NEIGHBOURS[name] = folder, file, file_digest(file)
 
 
 def _places(module: str, folder: Path) -> tuple[Path, Path]:
@@ -126,11 +132,9 @@ def _make_neighbours_importable(folder: Path) -> None:
     if str(folder) in MODEL_FOLDERS or str(folder) not in sys.path:
         MODEL_FOLDERS.add(str(folder))
         paths = [entry for entry in sys.path if entry != str(folder)]
-        paths.insert(
-            min((i for i, p in enumerate(paths) if p in MODEL_FOLDERS), default=len(paths)),
-            str(folder),
-        )
-        sys.path[:] = paths
+        # After the installed packages, and before the other models.
+        place = next((i for i, entry in enumerate(paths) if entry in MODEL_FOLDERS), len(paths))
+        sys.path[:] = [*paths[:place], str(folder), *paths[place:]]
     stale = {
         home
         for name, (home, file, digest) in _NEIGHBOURS.items()
