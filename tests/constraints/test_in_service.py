@@ -149,3 +149,22 @@ def test_an_inconsistent_design_is_refused(spoil, message):
     spoil(design)
     with pytest.raises(ValidationError, match=message):
         Design.model_validate(design)
+
+
+def slow_rig():
+    return RegionRig(DESIGN, setpoints={name: {"max_rate": "0.1/s"} for name in "ab"})
+
+
+def move_as_the_limit_is_passed(**sample):
+    """Of p, after some cycles in which the rate limit has cut the moves towards its limit."""
+    rig = slow_rig()
+    rig.feed = 1.0
+    rig.run(5)
+    before, rig.forced["p"] = sum(rig.u), 3.05
+    rig.cycle(**sample)
+    return sum(rig.u) - before
+
+
+def test_what_a_rate_limit_cut_off_is_not_made_up_against_a_limit():
+    assert move_as_the_limit_is_passed() <= -0.4 * 0.05 + 1e-9
+    assert move_as_the_limit_is_passed(revision=1) > 0  # as an earlier journal has it

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from selfopt.control.law import REVISION
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
 from selfopt.errors import BadInput
@@ -71,6 +72,13 @@ def test_a_replay_notices_a_decision_that_differs(tmp_path):
     assert replay_journal(setup, path).differences == ["cycle 7: mode was shed, and is now active"]
 
 
+def test_a_cycle_is_replayed_by_the_revision_of_the_law_that_made_it(tmp_path):
+    _, path = fill(tmp_path, 2)
+    run_sql("UPDATE cycles SET detail = json_remove(detail, '$.revision') WHERE id = 1")(path)
+    with read_journal(path) as journal:
+        assert [cycle.sample().revision for cycle in journal.cycles()] == [1, REVISION]
+
+
 def spoil_pages(path):
     content = path.read_bytes()
     path.write_bytes(content[:8192] + b"\xff" * (len(content) - 8192))
@@ -78,7 +86,7 @@ def spoil_pages(path):
 
 def run_sql(statement):
     def change(path):
-        with closing(sqlite3.connect(path)) as database:
+        with closing(sqlite3.connect(path)) as database, database:
             database.execute(statement)
 
     return change

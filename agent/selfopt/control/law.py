@@ -10,6 +10,9 @@ from selfopt.core.notices import Notice
 # Slow work that must stay out of the cycle. Its answer is plain JSON data, so that the journal can
 # keep it and a replay can be exact.
 Job = Callable[[], dict[str, Any]]
+# Of the laws' arithmetic. The journal records it, so that cycles from before a change still replay
+# exactly. 2: the constraints also bind moves that are made up.
+REVISION = 2
 
 
 class Event(NamedTuple):
@@ -72,6 +75,7 @@ class Situation:
     # constraints. It does so even while it holds for a measurement that only the economics need.
     goal: Mapping[str, float] = field(default_factory=dict)
     implausible: Mapping[str, Implausible] = field(default_factory=dict)
+    revision: int = REVISION
 
     def for_limit(self, name: str, side: Literal["min", "max"], limit: float) -> float | None:
         return reading_for_limit(self.values, self.implausible, name, side, limit)

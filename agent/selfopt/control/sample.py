@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from selfopt.control.law import Event, Proposal
+from selfopt.control.law import REVISION, Event, Proposal
 from selfopt.control.loops import Loop
 from selfopt.control.modes import Mode
 from selfopt.control.prices import Quote
@@ -30,6 +30,8 @@ class Sample(NamedTuple):
     solved: Mapping[str, Any] | None = None
     # The setpoints whose last write the server has taken and not yet applied.
     under_way: tuple[str, ...] = ()
+    # Only a replay asks for an earlier one.
+    revision: int = REVISION
 
 
 class Decision(NamedTuple):

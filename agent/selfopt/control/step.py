@@ -213,6 +213,7 @@ class Controller:
             pace=measured.review.pace,
             goal=goal,
             implausible=measured.implausible,
+            revision=sample.revision,
         )
         memory, proposal = self.law.propose(state.law, now)
         numbers = (*proposal.targets.values(), *proposal.urgent.values(), *proposal.errors.values())

@@ -164,6 +164,18 @@ class Limits:
         integral = self._integral(wanted, g, room, elapsed)
         return integral + self._proportional(ahead, ahead, g, was, room)
 
+    def make_up(self, move: Array, owed: Array | float, g: Array, room: Room) -> Array:
+        """`move` plus what the rate limits cut off earlier ones, if the constraints allow it."""
+        count, reach = len(self.constraints), self._reach(room)
+        A, kc = self.programme.A[:count], self._columns[2, :count]
+        # As far as the move alone goes, or the constraint's own proportional term would. A stricter
+        # bound would refuse what noise is owed on one side only, and the plant would wander.
+        allowed = np.maximum(A @ np.clip(move, *reach), -kc * g[:count])
+        made = np.clip(move + owed, *reach)
+        if (A @ made > allowed).any():
+            return self._without_holds.programme.solve(-made, -allowed, *reach).delta
+        return move + owed
+
     def _reach(self, room: Room) -> Array:
         """The least and the greatest move that each input can make in this cycle."""
         edges = np.array(self.narrowed(room.low, room.high))

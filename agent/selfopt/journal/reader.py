@@ -96,6 +96,7 @@ class RecordedCycle:
             self.detail.get("unsent", False),
             self.detail.get("solved"),
             tuple(self.detail.get("under_way", ())),
+            self.detail.get("revision", 1),
         )
 
 

@@ -87,6 +87,7 @@ class Detail(TypedDict, total=False):
     unsent: bool
     solved: Mapping[str, Any]
     under_way: Sequence[str]
+    revision: int  # 1 if absent
     status: Mapping[str, str]
     stamps: Mapping[str, float | None]
     # What it decided. The mappings are by measurement or by setpoint.

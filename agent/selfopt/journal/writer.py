@@ -161,6 +161,7 @@ class Journal:
             "standby": sample.standby,
             "unsent": sample.unsent,
             "under_way": sample.under_way,
+            "revision": sample.revision,
             "bad": decision.faults,
             "prices": {name: quote.used for name, quote in decision.prices.items()},
             "bad_prices": {name: x.fault for name, x in decision.prices.items() if x.is_bad},

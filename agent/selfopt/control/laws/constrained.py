@@ -65,7 +65,8 @@ def keep_limits(
         else:
             c, change = now.pace * aim.c, now.pace * aim.change
             move = limits.move(aim.gains, c, change, g, was, room, now.elapsed)
-            move = move + (memory.owed if now.continuous and now.acting else 0.0)
+            owed = memory.owed if now.continuous and now.acting else 0.0
+            move = limits.make_up(move, owed, g, room) if now.revision > 1 else move + owed
     edges = limits.narrowed(room.low, room.high)
     targets = np.clip(room.u + move, *edges)
     # If the rate limits simply cut noisy moves short, what is lost would add up to a random walk.
