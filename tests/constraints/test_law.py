@@ -117,3 +117,29 @@ def test_a_shadow_price_is_what_easing_the_limit_saves(seed):
         before = least()
         plant.b[index] += 1e-5
         assert state.price == pytest.approx((before - least()) / 1e-5, abs=2e-3)
+
+
+def misled(plant, u, name, wild, acting=True):
+    """Where a few slow cycles take the setpoints after one reading has gone wild."""
+    memory = plant.law.start(())
+    room, rate = dict.fromkeys(plant.inputs, (LOW, HIGH)), dict.fromkeys(plant.inputs, 0.05)
+    for cycle in range(6):
+        setpoints = dict(zip(plant.inputs, u.tolist(), strict=True))
+        values = setpoints | dict(zip(plant.limited, (plant.A @ u).tolist(), strict=True))
+        values |= {name: wild} if cycle else {}
+        now = Situation(cycle, 1.0, values, setpoints, room, room, rate, acting, True)
+        memory, proposal = plant.law.propose(memory, now)
+        if cycle:
+            targets = proposal.targets if acting else proposal.urgent
+            u = u + np.clip(np.array(list(targets.values())) - u, -0.05, 0.05)
+    return u
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wild", [1e12, 3.4e38, 1e308])
+def test_a_wild_reading_neither_reverses_a_back_off_nor_carries_c_past_a_limit(wild):
+    plant = Plant(4)
+    for acting in (True, False):
+        assert plant.A[0] @ misled(plant, 0 * plant.free, "g0", wild, acting) < -0.05
+    # The rate limit bends the first moves a little.
+    assert (plant.A @ misled(plant, plant.optimum(), "u0", wild) - plant.b).max() < 0.15

@@ -11,7 +11,7 @@ from selfopt.core.notices import Notice
 # keep it and a replay can be exact.
 Job = Callable[[], dict[str, Any]]
 # Of the laws' arithmetic. The journal records it, so that cycles from before a change still replay
-# exactly. 2: the constraints also bind moves that are made up.
+# exactly. 2: the constraints also bind moves that are made up, and hold against wild readings.
 REVISION = 2
 
 

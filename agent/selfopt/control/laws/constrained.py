@@ -18,6 +18,9 @@ from selfopt.core.notices import Notice
 _CALM_TIS = 2.0
 # So many cycles at the rate limit may be made up later.
 _OWED_MOVES = 3.0
+# The programme's rounding grows with its largest number, until it can reverse a move. So c and g
+# count as at most so many times what the setpoints could ever undo.
+_WILD = 1e3
 
 
 class Aim(NamedTuple):
@@ -56,6 +59,9 @@ def keep_limits(
     g, was = (limits.excess(np.array([x[r.name] for r in limits.rows])) for x in (readings, before))
     table = [(now.setpoints[n], *now.room[n], now.max_move[n]) for n in limits.inputs]
     room = Room(*np.array(table, dtype=float).T)
+    excesses = g.tolist()
+    if now.revision > 1:
+        aim, g, was = _tamed(limits, aim, g, was, now)
 
     with np.errstate(all="ignore"):  # the step refuses targets that are not finite
         step = limits.step(aim.c if aim else 0 * room.u, g, room.u, room.low, room.high)
@@ -81,7 +87,7 @@ def keep_limits(
 
     unmet, events, states = dict(memory.unmet), list(own.events), []
     for row, excess, price, left in zip(
-        limits.constraints, g.tolist(), step.multipliers.tolist(), step.excess, strict=False
+        limits.constraints, excesses, step.multipliers.tolist(), step.excess, strict=False
     ):
         key = row.name, row.side
         if left > 0 and excess > 0:
@@ -122,6 +128,25 @@ def keep_limits(
         shift=shift,
         events=tuple(events),
     )
+
+
+def _tamed(
+    limits: Limits, aim: Aim | None, g: Array, was: Array, now: Situation
+) -> tuple[Aim | None, Array, Array]:
+    """The same, with any wild number cut down to one that asks for the same moves."""
+    far = _WILD * np.abs([now.limits[name] for name in limits.inputs]).sum(axis=1)
+    most = np.abs(limits.programme.A) @ far
+    most[most == 0] = np.inf
+    if aim and far.any():
+        # As a whole, or c would point another way.
+        unit = np.sqrt(np.diag(limits.B))
+        unit /= unit @ far
+        with np.errstate(all="ignore"):
+            before = aim.c - aim.change
+            over, was_over = (max(np.abs(unit * c).max(), 1.0) for c in (aim.c, before))
+            if over > 1 or was_over > 1:
+                aim = aim._replace(c=aim.c / over, change=aim.c / over - before / was_over)
+    return aim, np.clip(g, -most, most), np.clip(was, -most, most)
 
 
 class ConstrainedMemory(NamedTuple):
