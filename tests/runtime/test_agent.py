@@ -12,7 +12,7 @@ from selfopt.journal.reader import read_journal
 from selfopt.replay.journal import replay_journal
 from selfopt.runtime.agent import Agent
 from selfopt.runtime.connection import AnotherAgent
-from tests.support.mock_dcs import MockDcs, running_agent, write_agent_file
+from tests.support.mock_dcs import LIMITS, MockDcs, running_agent, write_agent_file
 
 WATCH = {"watch": "1.5s"}  # longer than a busy machine stalls the other agent
 
@@ -122,6 +122,18 @@ async def test_a_shed_outlives_a_restart(dcs, tmp_path):
         await run.cycles(2)
         dcs.tags["enable"].value = True
         await run.moves()
+
+
+async def test_a_restart_during_a_retreat_ends_in_the_shed(dcs, tmp_path):
+    dcs.tags["y"].status = "BadSensorFailure"
+    slow = {"retreat": LIMITS[0], "max_rate": "1/h"}
+    async with running_agent(tmp_path, dcs.endpoint, control={"shed_after": "50ms"}, u=slow) as run:
+        await run.reaches("holding", "retreat")
+    dcs.tags["y"].status = "Good"
+    async with running_agent(tmp_path, dcs.endpoint) as run:
+        await run.cycles(3)
+        assert run.status.decision.mode == "shed" and not run.status.writes.total()
+    assert replay_journal(run.status.setup, tmp_path / "journal.db").differences == []
 
 
 async def test_a_reload_takes_good_files_and_keeps_the_old_for_bad(dcs, tmp_path):

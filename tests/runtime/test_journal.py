@@ -10,12 +10,15 @@ import pytest
 from selfopt.control.law import REVISION
 from selfopt.control.reading import Reading
 from selfopt.control.sample import Sample
+from selfopt.control.supervision.review import Review
+from selfopt.core.notices import Notice
 from selfopt.errors import BadInput
 from selfopt.history import ReadOptions
 from selfopt.history.export import write_csv
 from selfopt.host.setup import load_setup
 from selfopt.journal.export import cycles_table
 from selfopt.journal.reader import read_journal
+from selfopt.journal.recall import standing_shed
 from selfopt.journal.writer import Journal, JournalFault
 from selfopt.replay.data_file import replay_data_file
 from selfopt.replay.journal import replay_journal
@@ -77,6 +80,29 @@ def test_a_cycle_is_replayed_by_the_revision_of_the_law_that_made_it(tmp_path):
     run_sql("UPDATE cycles SET detail = json_remove(detail, '$.revision') WHERE id = 1")(path)
     with read_journal(path) as journal:
         assert [cycle.sample().revision for cycle in journal.cycles()] == [1, REVISION]
+
+
+@pytest.mark.parametrize(
+    ("doubt", "stands"),
+    [
+        (Review(hold=Notice("unanswered", "c does not answer", "u")), True),
+        (Review(distrusted={"y": Notice("drift", "it disagrees")}), True),
+        (Review(), False),  # the DCS's own bad status is seen again at once
+    ],
+)
+def test_a_hold_for_what_supervision_found_is_a_shed_after_a_restart(tmp_path, doubt, stands):
+    setup, path = fill(tmp_path, 5)
+    with read_journal(path) as journal:
+        sample = journal.cycle(5).sample()
+    state, decision = setup.controller.step(setup.controller.start(), sample)
+    assert decision.mode == "holding"
+    with closing(Journal(setup.file.journal)) as journal:
+        journal.configure(setup, "start", "")
+        journal.record(2e9, sample, decision._replace(review=doubt), state.modes, None)
+        state, decision = setup.controller.step(state, lost := Sample(9.0, None, fault="cut"))
+        journal.record(2e9, lost, decision, state.modes, None)
+        with journal.reading() as reader:
+            assert bool(standing_shed(reader)) == stands
 
 
 def spoil_pages(path):

@@ -8,7 +8,7 @@ import pytest
 
 from selfopt.runtime import pacing
 from selfopt.runtime.connection import Connection
-from tests.support.mock_dcs import MockDcs, running_agent
+from tests.support.mock_dcs import LIMITS, MockDcs, running_agent
 from tests.support.mock_server import Tag
 
 PAIR = {"standby": True, "watch": "1s", "owner": "s=owner", "standby_heartbeat": "s=standby"}
@@ -61,6 +61,23 @@ async def test_a_planned_stop_hands_over_without_the_operator(dcs, start):
     await second.moves(1)
     await first.task
     assert dcs.written("active") == [True] and "the standby has taken over" in first.events()
+
+
+async def test_a_retreat_is_not_handed_over_to_a_standby_that_knows_nothing_of_it(dcs, start):
+    dcs.tags["y"].status = "BadSensorFailure"
+    slow = {"retreat": LIMITS[0], "max_rate": "1/h"}
+    first = await start("first", PAIR | {"watch": "200ms"}, control={"shed_after": "50ms"}, u=slow)
+    await first.reaches("holding", "retreat")
+
+    def beat_as_standby(_seconds):
+        dcs.tags["standby"].value += 1
+
+    first.status.on_cycle.append(beat_as_standby)
+    await first.cycles(3)
+    first.agent.stop()
+    await first.task
+    assert dcs.written("active") == [True, False]
+    assert not any("standby" in text for text in first.events() if "agent.toml" not in text)
 
 
 @pytest.mark.parametrize("standby", ["none", "gone", "not opted in"])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from selfopt.control.law import REVISION, Event, Proposal
 from selfopt.control.loops import Loop
-from selfopt.control.modes import Mode
+from selfopt.control.modes import Mode, ModeState
 from selfopt.control.prices import Quote
 from selfopt.control.reading import Reading
 from selfopt.control.supervision.review import Review
@@ -62,3 +62,19 @@ class Decision(NamedTuple):
         if self.trial and not self.trial.on:
             return None  # it is led to its baseline, whatever c is
         return min(max(loop.setpoint - c, loop.limits[0]), loop.limits[1])
+
+
+def shed_if_stopped(modes: ModeState, decision: Decision) -> str:
+    """Why no agent may go on from this cycle until the operator enables again; empty if one may.
+
+    The next agent would know nothing of a retreat or of what supervision has found, and would
+    optimise on the same fault until it had found it again.
+    """
+    if modes.shed_for:
+        return "" if modes.rearmed else modes.shed_for
+    if modes.retreat:
+        return f"stopped during a retreat; {modes.retreat[1]}"
+    hold, review = decision.proposal.hold, decision.review
+    if modes.has_loops and hold and (review.hold or review.distrusted.keys() & hold.about):
+        return f"stopped during a hold: {decision.reason}"
+    return ""

@@ -42,9 +42,12 @@ def recall_past(journal: JournalReader, controller: Controller, before: int) -> 
 
 
 def standing_shed(journal: JournalReader) -> str:
-    """The reason for a shed that the operator had not yet answered when the last run ended."""
-    last = journal.cycle(journal.extent()[1])
-    return "" if last is None else last.detail.get("shed_for", "")
+    """Why the operator must enable again, if the last run ended in a shed or on the way to one."""
+    for cycle in journal.cycles_before(journal.extent()[1] + 1):
+        # Without a plant, supervision says nothing: what it found before still stands.
+        if (shed_for := cycle.detail.get("shed_for", "")) or cycle.packed is not None:
+            return shed_for
+    return ""
 
 
 def standing_trial(journal: JournalReader, before: int) -> Block | None:

@@ -103,7 +103,7 @@ class Detail(TypedDict, total=False):
     findings: Sequence[str]
     fallback: str
     region: str
-    shed_for: str
+    shed_for: str  # the shed in which an agent would start after this cycle
     beat: float
     active: bool
     cost: float

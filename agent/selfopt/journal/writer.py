@@ -10,7 +10,7 @@ from typing import cast
 
 from selfopt.control.law import Event
 from selfopt.control.modes import ModeState
-from selfopt.control.sample import Decision, Sample
+from selfopt.control.sample import Decision, Sample, shed_if_stopped
 from selfopt.errors import BadInput, SelfoptError
 from selfopt.files.text import SQLITE_HEADER
 from selfopt.host.agent_file import JournalSettings
@@ -76,8 +76,8 @@ class Journal:
     ) -> int:
         """Commit one cycle with its events and intended writes. Returns the cycle's number."""
         packed, detail = self._describe(sample, decision)
-        if modes.shed_for and not modes.rearmed:
-            detail["shed_for"] = modes.shed_for
+        if shed_for := shed_if_stopped(modes, decision):
+            detail["shed_for"] = shed_for
         if cost is not None:
             detail["cost"] = cost
         retyped = sample.readings is not None and sample.data_types != self._data_types

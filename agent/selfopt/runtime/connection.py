@@ -13,7 +13,7 @@ from selfopt.control.modes import Mode
 from selfopt.control.number_types import INTEGER_RANGES, next_beat
 from selfopt.control.ownership import RIVAL_PERIODS, STOPPED_CLOCK_WATCHES, Owner, Ownership
 from selfopt.control.reading import Reading
-from selfopt.control.sample import Sample
+from selfopt.control.sample import Sample, shed_if_stopped
 from selfopt.control.sensors import usable, why_unusable
 from selfopt.errors import SelfoptError
 from selfopt.files.quantities import format_duration
@@ -254,7 +254,9 @@ class Connection:
         if self._may_write and (active or file.handshake.standby_heartbeat or file.console.nodes()):
             readings, now = await self._read()
             alive = now - self._standby_moved <= RIVAL_PERIODS * file.cycle.period
-            if planned and alive and self._cycle.state.modes.has_loops:
+            modes = self._cycle.state.modes
+            sound = modes.has_loops and not shed_if_stopped(modes, self._status.decision)
+            if planned and alive and sound:
                 readings = await self._hand_over()
             if self.ownership.owner is not Owner.SELF:
                 return
