@@ -222,3 +222,15 @@ tests:
       - expr: *firing
         eval_time: 4m
         exp_samples: [{labels: '{alertname="SelfoptConstraintUnmet",unit="a"}', value: 1}]
+
+  - name: an upset of ISOPE that lasts, and one that is soon over
+    interval: 1m
+    input_series:
+      - {series: 'selfopt_isope_upset{unit="a"}', values: 1x20 0x5}
+      - {series: 'selfopt_isope_upset{unit="b"}', values: 1x10 0x15}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 10m}
+      - expr: *firing
+        eval_time: 16m
+        exp_samples: [{labels: '{alertname="SelfoptIsopeUpset",unit="a"}', value: 1}]
+      - {expr: *firing, eval_time: 22m}

@@ -148,6 +148,17 @@ groups:
             being saved. Look for a swinging feed or an oscillating loop. The agent speeds up by
             itself.
 
+      - alert: SelfoptIsopeUpset
+        expr: selfopt_isope_upset == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.unit }}: ISOPE has stopped searching until an upset has passed"
+          action: >-
+            The log says what began it: a guard, or a cost or constrained value that moved by
+            itself. Look for the disturbance. The agent keeps further from its limits meanwhile,
+            and goes on by itself when the plant is calm.
+
       - alert: SelfoptRetreating
         expr: selfopt_retreating == 1
         labels: {severity: critical}
