@@ -1,6 +1,7 @@
 """/healthz, /readyz and systemd's watchdog."""
 
 import asyncio
+import signal
 import socket
 import tempfile
 import time
@@ -8,9 +9,11 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
+from selfopt.host.setup import load_setup
 from selfopt.runtime.cycle import Cycle
+from selfopt.runtime.service import serve
 from selfopt.runtime.systemd import notifying_systemd
-from tests.support.mock_dcs import MockDcs
+from tests.support.mock_dcs import MockDcs, write_agent_file
 from tests.support.mock_server import Tag
 from tests.support.monitored import get, monitored_agent
 from tests.support.waiting import until
@@ -124,6 +127,20 @@ async def test_a_long_time_out_lengthens_the_watchdog(tmp_path, monkeypatch):
             assert heard()[-1] == "STOPPING=1"
             (asked,) = [line for line in heard() if line.startswith("WATCHDOG_USEC=")]
     assert int(asked.partition("=")[2]) > 6 * 20e6
+
+
+async def test_a_stop_asks_for_more_time_at_once_and_with_each_sign_of_life(tmp_path, monkeypatch):
+    monkeypatch.setattr("selfopt.runtime.systemd.SHORTEST_INTERVAL", 0.0)
+    more_time = "EXTEND_TIMEOUT_USEC=123000000"  # six time-outs of 20 s, and a little
+    async with MockDcs() as dcs:
+        path = write_agent_file(tmp_path, dcs.endpoint)
+        with systemd(monkeypatch, 600) as heard:
+            serving = asyncio.create_task(serve(lambda: load_setup(path)))
+            await until(lambda: heard() and dcs.written("u"))
+            before = len(heard())
+            signal.raise_signal(signal.SIGTERM)
+            await serving
+            assert more_time not in heard()[:before] and heard().count(more_time) >= 2
 
 
 async def test_watching_the_heartbeat_is_no_alarm(tmp_path):

@@ -25,12 +25,16 @@ async def serve(
         if cycles is not None and agent.status.cycles >= cycles:
             agent.stop()
 
+    def stop() -> None:
+        agent.stop()
+        ask_for_time()
+
     agent.status.on_cycle.append(stop_when_done)
-    stops = dict.fromkeys(("SIGTERM", "SIGINT", "SIGBREAK"), agent.stop)
+    stops = dict.fromkeys(("SIGTERM", "SIGINT", "SIGBREAK"), stop)
     async with AsyncExitStack() as stack:
+        ask_for_time = stack.enter_context(notifying_systemd(agent.status))
         stack.enter_context(_handling(stops | {"SIGHUP": lambda: agent.reload(load)}))
         await _open_monitoring(agent.status, stack)
-        stack.enter_context(notifying_systemd(agent.status))
         await agent.run()
     return agent.status
 
