@@ -1,4 +1,4 @@
-"""Whole commands, by the wall clock: the help, the demo, and many seeds on two cores."""
+"""Whole commands, by the wall clock: the help, a small design, the demo and many seeds."""
 
 import os
 import subprocess
@@ -13,7 +13,9 @@ from selfopt.simulation.seeds import simulate_seeds
 from tests.support.commands import CONFIG
 
 HELP_SECONDS, WARM_SECONDS, COLD_SECONDS, SPEED_UP = 0.4, 30, 120, 1.7
+COLD_BESIDE_WARM = 1.4
 SEEDS = range(60)
+LIBRARIES = "import typer, pydantic.main, jinja2, scipy.stats, matplotlib.figure"
 
 
 def seconds(*arguments: str, folder: str = ".", **variables: str) -> float:
@@ -36,16 +38,30 @@ def time_help() -> None:
     )
 
 
+def time_design() -> None:
+    """For the ratio to another version, run this there too: the peer is the same in both."""
+    with tempfile.TemporaryDirectory() as folder:
+        seconds("-m", "selfopt", "init", folder, "--case", "starter")
+        design = ("-m", "selfopt", "design", "study.toml", "--out", ".", "--no-cache")
+        rounds = [(seconds(*design, folder=folder), seconds("-c", LIBRARIES)) for _ in range(7)]
+    ours, peer = map(median, zip(*rounds, strict=True))
+    print(
+        f"selfopt design on the starter: {ours:.2f} s, {ours / peer:.1f} times Python only "
+        "importing the libraries that it uses"
+    )
+
+
 def time_demo() -> None:
     with tempfile.TemporaryDirectory() as folder:
         caches = {name: str(Path(folder, name)) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
-        for state, target in (("cold", COLD_SECONDS), ("warm", WARM_SECONDS)):
-            took = seconds("-m", "selfopt", "demo", folder=folder, **caches)
-            print(
-                f"selfopt demo, {state} caches: {took:.1f} s "
-                f"(target under {target} s: {verdict(took < target)})",
-                flush=True,
-            )
+        cold, warm = (seconds("-m", "selfopt", "demo", folder=folder, **caches) for _ in range(2))
+    for state, took, target in (("cold", cold, COLD_SECONDS), ("warm", warm, WARM_SECONDS)):
+        print(
+            f"selfopt demo, {state} caches: {took:.1f} s "
+            f"(target under {target} s: {verdict(took < target)})"
+        )
+    met = verdict(cold / warm <= COLD_BESIDE_WARM)
+    print(f"  cold beside warm: {cold / warm:.2f} (target {COLD_BESIDE_WARM}: {met})", flush=True)
 
 
 def time_seeds() -> None:
@@ -66,5 +82,6 @@ def time_seeds() -> None:
 
 if __name__ == "__main__":
     time_help()
+    time_design()
     time_demo()
     time_seeds()

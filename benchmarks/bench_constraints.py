@@ -75,7 +75,7 @@ def run_the_plants(folder, seeds):
             f"alarms {alarms}"
         )
     path = copied("drift", folder / "drift", as_given=True)
-    report_quiet("the regional design of release 0.1.0", path, seeds[:1], bias=0)
+    report_quiet("a design with one H for each region", path, seeds[:1], bias=0)
 
 
 def report_quiet(what, path, seeds, bias):

@@ -3,11 +3,13 @@
 import asyncio
 import itertools
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, ExitStack
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
 from selfopt.demo.cases import copy_case
+from selfopt.demo.compiling import compile_plant
 from selfopt.demo.server import PATIENCE, Operator, operator, simulator
 from selfopt.errors import BadInput
 from selfopt.host.link import Result
@@ -23,6 +25,7 @@ RUN_FILES = {"soc": "run-soc.toml", "isope": "run-isope.toml"}
 # With nobody moving its setpoints, the plant needs looking at only for the chart.
 BASELINE_STEP = "30min"
 LIVE_SECONDS = 300.0
+COMPILING = "Loading the compiled code (the first run compiles it)"
 
 
 @dataclass
@@ -50,33 +53,43 @@ def run_demo(
     out: Path,
     progress: Progress,
     show_page: Callable[[str], None] | None = None,
+    search_compiled: Callable[[], object] = lambda: None,
 ) -> Demo:
-    """With `show_page`, the plant runs slowly enough to watch, and it is given the page's URL."""
+    """With `show_page`, the plant runs slowly enough to watch, and it is given the page's URL.
+
+    `search_compiled` comes from `compiling_search`.
+    """
     folder = _fresh_folder(out)
     copy_case("tep", folder)
     run_file = folder / RUN_FILES[method]
     plan = load_run(run_file)
     assert plan.agent is not None
-    # Started first: with cold caches it compiles the plant on another core during the design.
-    with simulator(run_file, seed, "--lockstep", BASELINE_STEP) as untouched:
+    pace = ("--lockstep", f"{load_setup(plan.agent).file.cycle.period}s")
+    if show_page:
+        pace = ("--speed", str(plan.duration / LIVE_SECONDS))
+    with ExitStack() as running:
+        progress(COMPILING, 0, 1)
+        compile_plant()
+        progress(COMPILING, 1, 1)
+        # Plants in lockstep stand still until they are asked, so they can start during the design.
+        untouched = running.enter_context(simulator(run_file, seed, "--lockstep", BASELINE_STEP))
+        start_served = cache(lambda: running.enter_context(simulator(run_file, seed, *pace)))
+        if not show_page:
+            start_served()
         if method == "soc":
-            _design(folder, progress)
+            _design(folder, progress, search_compiled)
         progress("Starting the simulated DCS", 0, 1)
         baseline_endpoint = untouched.wait_for_endpoint()
-        pace = ("--lockstep", f"{load_setup(plan.agent).file.cycle.period}s")
-        if show_page:
-            pace = ("--speed", str(plan.duration / LIVE_SECONDS))
-        with simulator(run_file, seed, *pace) as served:
-            endpoint = served.wait_for_endpoint()
-            progress("Starting the simulated DCS", 1, 1)
+        endpoint = start_served().wait_for_endpoint()
+        progress("Starting the simulated DCS", 1, 1)
 
-            async def both() -> tuple[Run, Run]:
-                return await asyncio.gather(
-                    _without_agent(baseline_endpoint, plan.duration, progress),
-                    _with_agent(endpoint, plan, progress, show_page),
-                )
+        async def both() -> tuple[Run, Run]:
+            return await asyncio.gather(
+                _without_agent(baseline_endpoint, plan.duration, progress),
+                _with_agent(endpoint, plan, progress, show_page),
+            )
 
-            baseline, agent = asyncio.run(both())
+        baseline, agent = asyncio.run(both())
     return Demo(method, seed, folder, plan.duration / HOUR, baseline, agent)
 
 
@@ -93,11 +106,17 @@ def _fresh_folder(wanted: Path) -> Path:
     )
 
 
-def _design(folder: Path, progress: Progress) -> None:
+def _design(folder: Path, progress: Progress, search_compiled: Callable[[], object]) -> None:
     from selfopt.design import load_study
+    from selfopt.design.structure.selection import SEARCHING
     from selfopt.reports.design import write_design
 
-    write_design(load_study(folder / "study.toml"), folder, progress=progress)
+    def report(stage: str, done: float, total: float) -> None:
+        progress(stage, done, total)
+        if stage == SEARCHING and not done:
+            search_compiled()
+
+    write_design(load_study(folder / "study.toml"), folder, progress=report)
 
 
 async def _without_agent(endpoint: str, duration: float, progress: Progress) -> Run:

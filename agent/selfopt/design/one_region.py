@@ -218,7 +218,7 @@ def _selector(
             )
     model, warnings = build_local_model(reference, fitted if gsoc else None)
     law = law_for(data, model.Juu) if data else None
-    return Selector(study, replace(model, law=law), progress), warnings
+    return Selector(study, replace(model, law=law), progress, reference.solver.cores), warnings
 
 
 def _choose(

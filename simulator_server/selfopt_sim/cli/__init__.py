@@ -1,5 +1,6 @@
 """The `selfopt-sim` command. Its modules import nothing heavy until a command runs."""
 
+import gc
 import io
 import logging
 import sys
@@ -24,6 +25,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # nearly all that the start makes lives on, so look for garbage seldom
     # In a Windows code page or an ASCII locale, a "≤" must not end the command.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

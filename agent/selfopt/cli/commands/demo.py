@@ -24,11 +24,14 @@ def demo(
     as_json: JsonFlag = False,
 ) -> None:
     """Design for Tennessee Eastman, then run it over OPC UA with and without the agent."""
-    from selfopt.demo.report import write_report
-    from selfopt.demo.run import run_demo
+    from selfopt.demo.compiling import compiling_search
 
-    with progress_bars() as progress:
-        done = run_demo(method, seed, out, progress, _show_page if live else None)
+    # Before the other imports, since the first run waits for nothing longer.
+    with compiling_search(method is Method.SOC) as compiled, progress_bars() as progress:
+        from selfopt.demo.report import write_report
+        from selfopt.demo.run import run_demo
+
+        done = run_demo(method, seed, out, progress, _show_page if live else None, compiled)
     report, baseline, agent = write_report(done), done.baseline, done.agent
     if as_json:
         print_json(

@@ -9,6 +9,7 @@ import numpy as np
 
 from selfopt.core.kernel import Array
 from selfopt.core.notices import Notice
+from selfopt.cores import available_cores
 from selfopt.design.solve import knowing
 from selfopt.design.solve.calls import Improve, Near, Probe, Settle
 from selfopt.design.solve.holding import Evaluate
@@ -70,6 +71,12 @@ class Solver:
         self.warnings += check_table(study)
         if not self._is_table:
             knowing.check_budget(study)
+
+    @property
+    def cores(self) -> int:
+        """How many this machine may give to work that does not call the model."""
+        workers = self._resources.workers
+        return available_cores() if workers is None else max(workers, 1)
 
     def __enter__(self) -> Self:
         self._runner = Runner(self.study, self.problem, self._resources, self.warnings)

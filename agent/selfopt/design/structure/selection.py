@@ -18,6 +18,7 @@ from selfopt.design.structure.scoring import Policy
 from selfopt.design.study.schema import Criterion, Study
 from selfopt.errors import BadInput
 
+SEARCHING = "Searching subsets"
 # Disturbances this many times their size make the least-loss H cancel them, as the nullspace does.
 _NULLSPACE_WEIGHT = 1e4
 # The search does not rank by these methods' own losses, so it offers them more to choose from.
@@ -40,9 +41,9 @@ class Choice:
 class Selector:
     """Searches a study's candidates, after checking that they can give a design."""
 
-    def __init__(self, study: Study, model: LocalModel, progress: Progress) -> None:
+    def __init__(self, study: Study, model: LocalModel, progress: Progress, cores: int = 1) -> None:
         self.study, self.model, self.settings = study, model, study.design
-        self._progress = progress
+        self._progress, self._cores = progress, cores
         self._inputs = model.needed
         self.forced = self._rows(study.members(self.settings.force))
         banned = self._rows(study.members(self.settings.exclude))
@@ -121,7 +122,7 @@ class Selector:
             found = self._choices([(rows, True)])
         else:
             rows = self.usable
-            found = self._search("Searching subsets", rows, [self.size], self.settings.shortlist)
+            found = self._search(SEARCHING, rows, [self.size], self.settings.shortlist)
         if not found:
             raise self._singular(rows)
         return found
@@ -180,6 +181,8 @@ class Selector:
         sizes = [size for size in sizes if size >= least]
         if not sizes or not model.controllable(pool):
             return []
+        if stage:  # announced now, since a first search has to be compiled
+            self._progress(stage, 0, len(sizes))
         searches: list[tuple[np.ndarray, np.ndarray, Criterion]] = [(F, w, model.criterion)]
         count = best if model.method in ("gsoc", "exact-local") else max(best, _POOL)
         if model.method == "max-gain":
@@ -201,6 +204,7 @@ class Selector:
                 forced=forced,
                 time_limit=self.settings.time_limit,
                 progress=partial(self._progress, stage) if stage else None,
+                workers=self._cores,
             )
         ]
 

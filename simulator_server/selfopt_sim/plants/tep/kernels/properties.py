@@ -4,13 +4,15 @@ Units: lbmol, °C, mmHg, ft³ and MBtu (10⁶ Btu).
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
 from selfopt_sim.plants.tep.kernels.compiler import Array, kernel
 
 # A, B and C do not condense. B is inert, F is a by-product, G and H are the products.
-A, B, C, D, E, F, G, H = range(8)
+# For plain ints, numba would compile a kernel again for each one that it is given.
+A, B, C, D, E, F, G, H = cast(list[int], list(np.arange(8)))
 COMPONENTS = 8
 ZERO_CELSIUS = 273.15
 GAS_CONSTANT = 998.9  # mmHg ft³/(lbmol K)
