@@ -129,7 +129,9 @@ def write_agent_file(folder: Path, endpoint: str, tags: int, read: str = "poll")
         f'read = "{read}"',
         'timeout = "60s"\n[cycle]\nperiod = "1s"\nclock = "s=Time"',
         f'[control]\nmethod = "soc"\ndesign = "{tags}.json"\nmode = "active"',
-        '[handshake]\nenable = "s=Enable"\nheartbeat = "s=Heartbeat"\nwatch = "10ms"',
+        '[handshake]\nenable = "s=Enable"\nheartbeat = "s=Heartbeat"',
+        # Short, as each start waits it out. But a cycle that outlasts a part of it reads twice.
+        f'watch = "{max(10, tags // 2)}ms"',
         f'[journal]\npath = "{tags}.db"\nmax_megabytes = 20',
         '[monitoring]\nlisten = "127.0.0.1:0"',
         *(f'[measurements.{y}]\nnode = "s={y}"\nrange = [-9, 9]' for y in names),
