@@ -265,3 +265,7 @@ def test_a_first_row_that_starts_with_a_numbered_label_or_an_error_is_data(tmp_p
     assert means(read(tmp_path, f"Tag,Time,Value\n{rows}")) == {"#1 boiler": (1, 3, 0)}
     history = read(tmp_path, "A,B\n#DIV/0!,1\n2,2\n3,3\n", period="1min")
     assert history.column("B").tolist() == [1, 2, 3]
+
+
+def test_a_raised_digit_is_no_further_digit(tmp_path):
+    assert means(read(tmp_path, table("time,A", "1", "10²", "３"))) == {"A": (2, 2, 1)}

@@ -113,6 +113,7 @@ class NumberColumn:
         for attempt, (forms, mark) in enumerate(attempts):
             if attempt == 1:  # only what the likeliest form leaves over is worth the time
                 cells = self.units.strip(cells, left + self.size)
+                cells = pc.replace_substring_regex(cells, r"\p{No}", "?")  # or 10² becomes 102
                 cells = pc.utf8_normalize(cells, "NFKC")  # full-width digits
                 for pattern, replacement in _RESPELLINGS:
                     cells = pc.replace_substring_regex(cells, pattern, replacement)

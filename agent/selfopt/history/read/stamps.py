@@ -24,8 +24,8 @@ Distinct = tuple[list[str], Integers]  # the different texts, and each cell's pl
 
 _MONTH_NAMES = (
     "jan|ene|gen|jän", "feb|fev|fév", "mar|mär|mrz|mrt", "apr|avr|abr", "may|mai|mei|mag|maj",
-    "jun|juin|giu", "jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "oct|okt|ott|out", "nov",
-    "dec|dez|déc|dic|des",
+    "jun|juin|giu", "jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "oct|okt|ott|out",
+    "nov|marras", "dec|dez|déc|dic|des",
 )  # fmt: skip
 _MONTH = rf"(?:{'|'.join(_MONTH_NAMES)})[a-zäéû]*\.?"
 _DATE = (
@@ -281,7 +281,10 @@ def _self_evident_day(text: str) -> int | None:
     if len(numbers) == 3:
         return _day(numbers, "ymd")
     bare = re.sub(r"(?<=\d)(st|nd|rd|th)", "", text.lower())
-    month = next((n for n, name in enumerate(_MONTH_NAMES, 1) if re.search(name, bare)), 0)
+    word = re.sub(r"^[\W\d]+", "", bare)
+    # The longest match counts, since Finnish November begins like March.
+    found = ((re.match(name, word), n) for n, name in enumerate(_MONTH_NAMES, 1))
+    _, month = max(((len(match[0]), n) for match, n in found if match), default=(0, 0))
     return _day([numbers[0], str(month), numbers[1]], "ymd" if len(numbers[0]) == 4 else "dmy")
 
 
