@@ -5,6 +5,7 @@ Times are processor seconds on one core, with the kernels already compiled.
 
 import contextlib
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -43,8 +44,12 @@ def hard_cases():
 
 def growth():
     small, large = (random_problem(candidates, 3, 7, 0.1, SEED) for candidates in (43, 430))
-    ratio = timed(best_subsets, *large, [6])[0] / np.median(
-        [timed(best_subsets, *small, [6])[0] for _ in range(9)]
+    ratio = np.median(
+        [
+            timed(best_subsets, *large, [6])[0]
+            / np.median([timed(best_subsets, *small, [6])[0] for _ in range(9)])
+            for _ in range(5)
+        ]
     )
     print(
         f"size 6, 430 candidates beside 43: {ratio:.0f} times (under 300: {verdict(ratio < 300)})"
@@ -67,9 +72,17 @@ def growth():
 
 def beside_pysoc(pb3wc, title, matrices, sizes, best, target):
     search = partial(select_measurements, *matrices, sizes, best=best, criterion="worst")
-    found, ours = search(), np.mean([timed(search)[0] for _ in range(10)])  # one run is too short
     Gy, Gyd, Juu, Jud, Wd, Wn = matrices
-    theirs, answers = timed(lambda: [pb3wc(Gy, Gyd, Wd, Wn, Juu, Jud, n, nc=best) for n in sizes])
+    found, theirs, answers, one_core, two_cores = search(), 0.0, [], [], []
+    # Ours runs between the peer's sizes, since the machine's speed drifts within seconds.
+    for size in sizes:
+        seconds, answer = timed(pb3wc, Gy, Gyd, Wd, Wn, Juu, Jud, size, nc=best)
+        theirs += seconds
+        answers.append(answer)
+        for _ in range(math.ceil(10 / len(sizes))):
+            one_core.append(timed(search)[0])
+            two_cores.append(timeit.timeit(partial(search, workers=2), number=1))
+    ours, both = np.mean(one_core), np.mean(two_cores)
     losses = np.concatenate([np.ravel(answer[0]) for answer in answers])
     equal = np.allclose([subset.loss for subset in found], losses, rtol=1e-6, atol=0)
     ratio = theirs / ours
@@ -79,7 +92,6 @@ def beside_pysoc(pb3wc, title, matrices, sizes, best, target):
         f"(target {target}: {verdict(equal and ratio >= target)})"
     )
     if len(sizes) > 1:
-        both = np.mean(timeit.repeat(partial(search, workers=2), number=1, repeat=10))
         print(
             f"  on two cores, by the wall clock: {both:.3f} s, {theirs / both:.0f} times as fast "
             f"(target {1.5 * target:.0f}: {verdict(theirs / both >= 1.5 * target)})"

@@ -73,8 +73,9 @@ def factor(A: Floats, size: int, signs: Floats) -> int:
         scale = signs[k] / A[k, k]
         for i in range(k + 1, size):
             A[i, k] *= scale
-            signs[i] = A[i, k]  # the unused part holds column k, so that it lies in a row
-            add_multiple(A[i, k + 1 :], -signs[k] * A[i, k], signs[k + 1 :], i - k)
+            step = signs[k] * A[i, k]
+            for l in range(k + 1, i + 1):
+                A[i, l] -= step * A[l, k]
     return negatives
 
 

@@ -94,7 +94,7 @@ def sort_order(keys: Floats, count: int, order: Integers) -> None:
 
 @kernel
 def arrange(node: Records, free: Records, X: Floats, keys: Floats, scratch: Scratch) -> None:
-    """Put the candidates in `scratch.order`, which sorts `keys`, and obey DROP and REQUIRE."""
+    """Obey the keys DROP and REQUIRE. `scratch.order` ends with those that stay, by rising key."""
     c, dropped, required, moved = node["count"], 0, 0, False
     for j in range(c):
         dropped += keys[j] == DROP

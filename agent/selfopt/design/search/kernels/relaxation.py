@@ -14,7 +14,6 @@ import math
 
 from selfopt.design.search.kernels.algebra import (
     WHOLE,
-    add_multiple,
     add_squares,
     combine_rows,
     dot,
@@ -169,14 +168,20 @@ def _move_weight(
 
     The trace falls by δ (a + δ b) / (1 + δ d − δ² e), whose peak is the root of a quadratic.
     """
-    r, nu, p, inverse = problem.r, problem.nu, problem.r + problem.nu, scratch.A
+    r, p, inverse = problem.r, problem.r + problem.nu, scratch.A
     xi, xj, ui, uj = scratch.vectors[0], scratch.vectors[1], scratch.Y[0], scratch.vectors[4]
     for k in range(p):
         xi[k], xj[k] = X[k, i], X[k, j]
-    combine_rows(xi, inverse, p, p, ui)
-    combine_rows(xj, inverse, p, p, uj)
-    hi, hj, hij = dot(xi, ui, p), dot(xj, uj, p), dot(xi, uj, p)
-    si, sj, sij = dot(ui[r:], ui[r:], nu), dot(uj[r:], uj[r:], nu), dot(ui[r:], uj[r:], nu)
+    # u = A⁻¹ x, h = xᵀ u and s = uᵀ u over the gain rows. One loop, as short ones are slow to start.
+    hi = hj = hij = si = sj = sij = 0.0
+    for k in range(p):
+        uik = ujk = 0.0
+        for l in range(p):
+            uik, ujk = uik + inverse[k, l] * xi[l], ujk + inverse[k, l] * xj[l]
+        ui[k], uj[k] = uik, ujk
+        hi, hj, hij = hi + xi[k] * uik, hj + xj[k] * ujk, hij + xi[k] * ujk
+        if k >= r:
+            si, sj, sij = si + uik * uik, sj + ujk * ujk, sij + uik * ujk
     a, b, d, e = si - sj, 2 * hij * sij - hj * si - hi * sj, hi - hj, hi * hj - hij**2
     divisor = math.sqrt(max(b * b - a * (a * e + b * d), 0.0)) - b
     δ = min(1 - z[i], z[j])
@@ -185,5 +190,7 @@ def _move_weight(
     z[i], z[j] = z[i] + δ, z[j] - δ
     scale = δ / (1 + δ * d - δ * δ * e)
     for k in range(p):
-        add_multiple(inverse[k], -scale * ((1 - δ * hj) * ui[k] + δ * hij * uj[k]), ui, p)
-        add_multiple(inverse[k], scale * ((1 + δ * hi) * uj[k] - δ * hij * ui[k]), uj, p)
+        of_ui = -scale * ((1 - δ * hj) * ui[k] + δ * hij * uj[k])
+        of_uj = scale * ((1 + δ * hi) * uj[k] - δ * hij * ui[k])
+        for l in range(p):
+            inverse[k, l] += of_ui * ui[l] + of_uj * uj[l]

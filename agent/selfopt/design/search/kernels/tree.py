@@ -33,8 +33,8 @@ from selfopt.design.search.kernels.upward import count_weak_directions, last_pla
 
 # A bound runs if its rate of success, times the nodes below, exceeds this many per row of X.
 DOWNWARD_PRICE, RELAXATION_PRICE = 20.0, 50.0
-# With this many candidates to a place, taking them all says nothing that the relaxation does not.
-CROWD = 16
+# With this many candidates to a place, taking them all says little that the relaxation does not.
+CROWD = 3
 # One candidate fewer hardly moves a bound over many, so it waits until one in this many has gone.
 BOUND_PACE = 48
 # The screen runs while it closes at least this share of the branches.
@@ -100,10 +100,11 @@ def _prune_upward(
     if weak > m:
         node["count"] = 0
     elif weak == m:
-        keys = scratch.vectors[KEYS]
-        for j in range(node["count"]):
+        keys, place = scratch.vectors[KEYS], node["count"]
+        for j in range(node["count"] - 1, -1, -1):  # those that stay close ranks at the end
             keys[j] = DROP if scratch.vectors[DIAGONAL, j] > 0 else j
-        sort_order(keys, node["count"], scratch.order)
+            scratch.order[place - 1] = j
+            place -= keys[j] != DROP
         arrange(node, free, X, keys, scratch)
 
 
