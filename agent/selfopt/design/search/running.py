@@ -31,16 +31,18 @@ class Search:
         best: int,
         time_limit: float | None,
         progress: Callable[[float, float], None] | None,
+        take: Callable[[Found], None],
     ) -> None:
+        """`take` gets each size as it ends, in the thread that searched it."""
         self._forced, self._best, self._progress = forced, best, progress
         self._queue = deque[SubsetProblem | Walk](problems)
         self._share_done = {problem.size: 0.0 for problem in problems}
         self._reported = time.monotonic()
         self._deadline = self._reported + (math.inf if time_limit is None else time_limit)
-        self._found: list[Found] = []
+        self._take = take
         self._stopped = False
 
-    def run(self, threads: int) -> list[Found]:
+    def run(self, threads: int) -> None:
         """The calling thread works too. It alone reports progress, and Ctrl-C reaches it."""
         with ThreadPoolExecutor(threads) as pool:
             try:
@@ -54,7 +56,6 @@ class Search:
             other.result()
         if self._progress:
             self._progress(len(self._share_done), len(self._share_done))
-        return self._found
 
     def _work(self, report: Callable[[float], None] | None = None) -> None:
         while walk := self._next():
@@ -68,7 +69,7 @@ class Search:
                 if report:
                     report(now)
                 if ended:
-                    self._found.append(Found(walk.problem, walk.subsets.tolist(), walk.finished))
+                    self._take(Found(walk.problem, walk.subsets.tolist(), walk.finished))
                     break
                 if self._deadline < math.inf:  # take turns, so a hard size cannot starve the others
                     self._queue.append(walk)

@@ -108,7 +108,7 @@ def best_subsets(
     >>> [(x.subset, round(x.loss, 3)) for x in best_subsets(G, F, w, sizes=[1, 2])]
     [((1,), 0.125), ((1, 2), 0.101)]
     """
-    from selfopt.design.search.running import Search  # brings in numba
+    from selfopt.design.search.running import Found, Search  # brings in numba
 
     G, F = scaled(G, F, w)
     forced, excluded = (
@@ -135,14 +135,15 @@ def best_subsets(
         loss = scaled_loss(G[members], F[members], criterion)
         results.append(Subset(len(members), subset, loss, bound is None, bound))
 
-    if len(forced) in sizes:
-        add(list(range(len(rows) - len(forced), len(rows))))
-    compile_search()
-    search = Search(problems, len(forced), best, time_limit, progress)
-    for found in search.run(min(workers, len(sizes))):
+    def take(found: Found) -> None:
         bound = None if found.proven else least_possible_loss(found.problem, len(forced))
         for members in found.subsets:
             add(members, bound)
+
+    if len(forced) in sizes:
+        add(list(range(len(rows) - len(forced), len(rows))))
+    compile_search()
+    Search(problems, len(forced), best, time_limit, progress, take).run(min(workers, len(sizes)))
     return sorted(results, key=lambda result: (result.size, result.loss, result.subset))
 
 

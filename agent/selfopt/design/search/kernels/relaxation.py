@@ -28,6 +28,8 @@ from selfopt.design.search.kernels.state import Floats, Records, Scratch, Subset
 
 # A few steps pay even where the bound must fail, since they pick the candidate to branch on.
 MIN_STEPS, MAX_STEPS = 4, 16
+# Among many candidates further steps pay, as sharper scores narrow the screen.
+CANDIDATES_PER_STEP = 64
 # For the worst case, shares of 1/T to take off N, so that its weakest directions dominate Λ.
 SHIFTS = (0.97, 0.85, 0.5, 0.0)
 
@@ -69,7 +71,8 @@ def relax(
             ceiling += max(scores[j] - level, 0.0)
         if ceiling < needed:
             return math.inf
-        hopeless = step >= MIN_STEPS and dot(z, scores, c) > needed  # this z already beats T
+        enough = step >= MIN_STEPS + c // CANDIDATES_PER_STEP
+        hopeless = enough and dot(z, scores, c) > needed  # this z already beats T
         if hopeless or step == MAX_STEPS or scores[gainer] <= scores[loser]:
             break
         _move_weight(problem, X, z, gainer, loser, scratch)

@@ -39,16 +39,25 @@ def screen(
     """
     c, K = node["count"], scratch.K
     diagonal, rest = scratch.vectors[DIAGONAL], scratch.vectors[REST]
-    lowest_second = first_leader(free, c - 1, m - 1, node["needed"] - free[c - 1]["score"])
-    _fill_rows(problem, X, lowest_second, c, scratch)
     first, marked = first_leader(free, c, m, node["needed"]), 0
+    for k in range(problem.r):  # F goes below L⁻¹ G, so that a row of K is one combination of rows
+        for j in range(c):
+            scratch.Y[problem.nu + k, j] = X[k, j]
+    # A leader's few lifters have their rows made on demand. Triples need nearly all.
+    lowest = first
+    if spare == 2:
+        second = first_leader(free, c - 1, m - 1, node["needed"] - free[c - 1]["score"])
+        lowest = min(first, second)
+    for j in range(lowest):
+        K[j, j] = 0
+    _fill_rows(problem.nu, lowest, c, scratch)
     for i in range(first, c):
         if diagonal[i] > 0:
             scale, needed = 1 / diagonal[i], node["needed"] - free[i]["score"]
             for j in range(i):
                 rest[j] = diagonal[j] - K[i, j] * K[i, j] * scale
             if not (
-                _has_lifters(free, i, m - 1, needed, scratch)
+                _has_lifters(problem.nu, free, i, m - 1, needed, scratch)
                 if spare == 1
                 else _has_triples(free, i, m - 1, needed, scratch)
             ):
@@ -57,21 +66,19 @@ def screen(
     return marked / (c - first) if first < c else 1.0
 
 
-@part
-def _fill_rows(problem: SubsetProblem, X: Floats, first: int, c: int, scratch: Scratch) -> None:
-    """K left of its diagonal, from row `first` on."""
-    r, nu, Y, weights = problem.r, problem.nu, scratch.Y, scratch.vectors[0]
-    for k in range(r):  # F goes below L⁻¹ G, so that a row of K is one combination of rows
-        for j in range(c):
-            Y[nu + k, j] = X[k, j]
-    for i in range(first, c):
-        for k in range(nu + r):
+@kernel
+def _fill_rows(nu: int, first: int, end: int, scratch: Scratch) -> None:
+    """These rows of K, left of the diagonal. A 1 on the diagonal says that a row is there."""
+    Y, weights = scratch.Y, scratch.vectors[0]
+    for i in range(first, end):
+        for k in range(len(Y)):
             weights[k] = scratch.vectors[SIGNS, k] * Y[k, i] if k < nu else Y[k, i]
-        combine_rows(weights, Y, nu + r, i, scratch.K[i])
+        combine_rows(weights, Y, len(Y), i, scratch.K[i])
+        scratch.K[i, i] = 1
 
 
 @part
-def _has_lifters(free: Records, i: int, m: int, needed: float, scratch: Scratch) -> bool:
+def _has_lifters(nu: int, free: Records, i: int, m: int, needed: float, scratch: Scratch) -> bool:
     """With the spare place spent on i, what is left of K must be negative definite on the other m
     members. Whether enough candidates before i pass that test, alone and in pairs."""
     K, rest, lifters, count = scratch.K, scratch.vectors[REST], scratch.order, 0
@@ -90,6 +97,8 @@ def _has_lifters(free: Records, i: int, m: int, needed: float, scratch: Scratch)
             least_score -= free[lifters[before]]["score"]
         if free[lifters[place - m + 1]]["score"] < least_score:
             break
+        if not K[j, j]:
+            _fill_rows(nu, j, j + 1, scratch)
         partners, step = 0, K[i, j] * scale
         for before in range(place - 1, -1, -1):
             k = np.uint64(lifters[before])  # unsigned, it needs no test for counting from the end

@@ -36,7 +36,7 @@ DOWNWARD_PRICE, RELAXATION_PRICE = 20.0, 50.0
 # With this many candidates to a place, taking them all says little that the relaxation does not.
 CROWD = 3
 # One candidate fewer hardly moves a bound over many, so it waits until one in this many has gone.
-BOUND_PACE = 48
+BOUND_PACE = 16
 # The screen runs while it closes at least this share of the branches.
 SCREEN_YIELD = 0.25
 # Once it has closed this share, with one or two places to spare, the bounds are left out: they
