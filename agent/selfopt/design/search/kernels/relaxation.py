@@ -175,7 +175,7 @@ def _move_weight(
     xi, xj, ui, uj = scratch.vectors[0], scratch.vectors[1], scratch.Y[0], scratch.vectors[4]
     for k in range(p):
         xi[k], xj[k] = X[k, i], X[k, j]
-    # u = A⁻¹ x, h = xᵀ u and s = uᵀ u over the gain rows. One loop, as short ones are slow to start.
+    # u = A⁻¹ x, h = xᵀ u and s = uᵀ u over the gain rows, in one loop as each is slow to start.
     hi = hj = hij = si = sj = sij = 0.0
     for k in range(p):
         uik = ujk = 0.0

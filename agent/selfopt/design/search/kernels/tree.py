@@ -72,8 +72,7 @@ def explore(
             if m == 1:
                 effort -= _complete(problem, tree, depth, effort, ranking, scratch)
                 continue
-            due = first_visit or node["count"] % (1 + node["count"] // BOUND_PACE) == 0
-            if due and node["count"] >= m and not node["screened"]:
+            if node["count"] >= m and not node["screened"] and (first_visit or _due(node, free, m)):
                 effort -= _prune_by_bounds(problem, node, free, X, N, m, T, records, scratch)
             if first_visit and not node["required"] and m <= min(problem.nu + 2, node["count"]):
                 effort -= _look_ahead(problem, node, free, X, N, m, T, records, scratch)
@@ -210,6 +209,15 @@ def _scores_fall_short(node: Records, free: Records, m: int) -> bool:
     """The last relaxation's bound, at the price of m additions."""
     # Required candidates are out of order.
     return not node["required"] and last_scores(free, node["count"], m) < node["needed"]
+
+
+@kernel
+def _due(node: Records, free: Records, m: int) -> bool:
+    """Whether to bound a node again, now that it has lost a candidate."""
+    c, wait = node["count"], node["count"] // BOUND_PACE
+    if node["needed"] == -math.inf or c % (wait + 1) == 0 or c - 2 * wait < m:
+        return True
+    return bool(last_scores(free, c - 2 * wait, m) < node["needed"])  # it may be about to close
 
 
 @kernel
