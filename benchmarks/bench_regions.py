@@ -30,7 +30,7 @@ def check_by_sampling(study, found):
     """Processor seconds for one point from cold, and how many points the map has wrong."""
     cells = np.random.default_rng(0).integers(0, len(found.grid), (SAMPLE, 2))
     # The second start has no reflux and purges nearly everything: the other local optimum.
-    with Solver(study) as solver:
+    with Solver(study, Resources(workers=0)) as solver:  # here, where its time is counted
         starts = solver.start, np.array([390, 11000, 0, 0, 0.95])
         places = [np.array([found.values[0][i], found.values[1][j]]) for i, j in cells]
         began = time.process_time()

@@ -3,6 +3,8 @@
 import base64
 import json
 import re
+import subprocess
+import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -13,7 +15,7 @@ from selfopt.design import load_study
 from selfopt.errors import BadInput
 from selfopt.reports.design import write_design
 from tests.support.commands import ROOT, refusal, selfopt, selfopt_json
-from tests.support.studies import line_with, make_study, write_study
+from tests.support.studies import LINEAR, LINEAR_STUDY, line_with, make_study, write_study
 
 
 @pytest.fixture(autouse=True)
@@ -99,3 +101,14 @@ def test_the_reference_shows_a_loadable_study_and_names_every_key(tmp_path):
     page += "".join((ROOT / "docs" / name).read_text() for name in ("plant-data.md", "regions.md"))
     keys = {key for table in (schema, *schema["$defs"].values()) for key in table["properties"]}
     assert [key for key in keys if not re.search(rf"`\[*{key}\b", page)] == []
+
+
+def test_a_small_design_loads_neither_the_compiler_nor_the_readers_of_records(tmp_path):
+    study = write_study(tmp_path, LINEAR, LINEAR_STUDY, extra="[design]\nsize = 3\nscenarios = 8")
+    code = (
+        "import sys; from selfopt.design import design, load_study;"
+        "design(load_study(sys.argv[1]));"
+        "print({'numba', 'pyarrow'} & set(sys.modules))"
+    )
+    done = subprocess.run([sys.executable, "-c", code, study], capture_output=True, text=True)
+    assert done.stdout == "set()\n", done.stderr

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import sqrtm
 
 from selfopt.design import design
+from selfopt.design.structure import selection
 from selfopt.design.structure.methods import least_loss, local_loss
 from selfopt.errors import BadInput
 from tests.support import studies
@@ -32,6 +33,13 @@ def textbook(rows, Wd=HALF_RANGES / 3**0.5, norm="fro"):
 def run(folder, settings, measurements=""):
     extra = f"{measurements}\n[design]\ntest_scenarios = 8\nranking_scenarios = 32\n{settings}"
     return design(make_study(folder, LINEAR, LINEAR_STUDY, extra=extra))
+
+
+@pytest.fixture(params=["one by one", "branch and bound"], autouse=True)
+def either_search(request, monkeypatch):
+    """These studies have so few subsets that they would never reach the compiled search."""
+    if request.param == "branch and bound":
+        monkeypatch.setattr(selection, "_FEW_SUBSETS", 1)
 
 
 def rows_of(names):
