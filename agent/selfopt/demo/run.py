@@ -5,12 +5,11 @@ import itertools
 from collections.abc import Callable
 from contextlib import AsyncExitStack, ExitStack
 from dataclasses import dataclass, field, replace
-from functools import cache
 from pathlib import Path
 
 from selfopt.demo.cases import copy_case
 from selfopt.demo.compiling import compile_plant
-from selfopt.demo.server import PATIENCE, Operator, operator, simulator
+from selfopt.demo.server import PATIENCE, Operator, Server, operator, simulator
 from selfopt.errors import BadInput
 from selfopt.host.link import Result
 from selfopt.host.setup import Setup, load_setup
@@ -64,23 +63,25 @@ def run_demo(
     run_file = folder / RUN_FILES[method]
     plan = load_run(run_file)
     assert plan.agent is not None
-    pace = ("--lockstep", f"{load_setup(plan.agent).file.cycle.period}s")
-    if show_page:
-        pace = ("--speed", str(plan.duration / LIVE_SECONDS))
+    progress(COMPILING, 0, 1)
+    compile_plant()
+    progress(COMPILING, 1, 1)
     with ExitStack() as running:
-        progress(COMPILING, 0, 1)
-        compile_plant()
-        progress(COMPILING, 1, 1)
+
+        def serve(*pace: str) -> Server:
+            return running.enter_context(simulator(run_file, seed, *pace))
+
         # Plants in lockstep stand still until they are asked, so they can start during the design.
-        untouched = running.enter_context(simulator(run_file, seed, "--lockstep", BASELINE_STEP))
-        start_served = cache(lambda: running.enter_context(simulator(run_file, seed, *pace)))
+        untouched = serve("--lockstep", BASELINE_STEP)
         if not show_page:
-            start_served()
+            served = serve("--lockstep", f"{load_setup(plan.agent).file.cycle.period}s")
         if method == "soc":
             _design(folder, progress, search_compiled)
         progress("Starting the simulated DCS", 0, 1)
         baseline_endpoint = untouched.wait_for_endpoint()
-        endpoint = start_served().wait_for_endpoint()
+        if show_page:
+            served = serve("--speed", str(plan.duration / LIVE_SECONDS))
+        endpoint = served.wait_for_endpoint()
         progress("Starting the simulated DCS", 1, 1)
 
         async def both() -> tuple[Run, Run]:
